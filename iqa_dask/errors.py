@@ -1,0 +1,54 @@
+"""Errors whose message is one sentence for the user: the cause, then the cure."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class IqaError(Exception):
+    """The base of every error that iqa-dask raises on purpose."""
+
+    exit_code = 1
+
+
+class UsageError(IqaError, ValueError):
+    """Wrong usage or unusable input, found before work began."""
+
+    exit_code = 2
+
+
+class UnfinishedError(IqaError):
+    """The job stopped early. Finished work is kept, and the same call resumes."""
+
+
+class RowError(UsageError):
+    """One image cannot be scored. In a job this becomes its row's status and reason.
+
+    `depends` names the setting that would change the verdict, such as `resize=none`.
+    """
+
+    def __init__(self, status: str, reason: str, depends: str = "") -> None:
+        super().__init__(status, reason, depends)
+        self.status, self.reason, self.depends = status, reason, depends
+
+    def __str__(self) -> str:
+        return self.reason
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> UsageError:
+    """The error for a name that is not among `known`, with the nearest one suggested."""
+    choices = list(known)
+    if near := get_close_matches(name.lower(), choices, n=1):
+        return UsageError(f"Unknown {what} '{name}'; did you mean '{near[0]}'?")
+    cure = f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
+    return UsageError(f"Unknown {what} '{name}'; {cure}.")
+
+
+def check_format(what: str, found: object, supported: int) -> None:
+    """Refuse a stored format that this release does not know."""
+    if not isinstance(found, int) or found < 1:
+        raise UsageError(f"{what} has no valid format version, so it is damaged or not made by iqa-dask.")
+    if found > supported:
+        raise UsageError(
+            f"{what} has format version {found}, newer than this release reads ({supported}); "
+            "upgrade iqa-dask."
+        )
