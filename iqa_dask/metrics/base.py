@@ -1,0 +1,191 @@
+"""The one shape that every metric has."""
+
+import hashlib
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from iqa_dask.arrays import Array, Shape
+from iqa_dask.errors import UsageError
+from iqa_dask.metrics.picture import Picture, standard_pixels
+from iqa_dask.models.file import Model, read_model, shipped
+
+Parts = tuple[Any, ...]
+"""What a tile yields: arrays or pictures, which join with the next tile's along their first axis."""
+
+ModelSource = Model | str | os.PathLike[str] | None
+
+
+class UndefinedError(UsageError):
+    """The metric has no value for this image."""
+
+
+class Score(NamedTuple):
+    value: float
+    note: str = ""
+    features: Array | None = None
+
+
+@dataclass(frozen=True)
+class Info:
+    name: str
+    summary: str
+    paper: str
+    range: tuple[float | None, float | None]
+    cost: float  # rough nanoseconds a pixel, for sizing batches
+    smallest: int = 1
+    version: int = 1  # raise it whenever scores change, so that stored ones are made again
+    higher_is_better: bool = True
+    needs_reference: bool = True
+    view: int | None = None  # wants the image shrunk to about this many pixels, when it is larger
+    note_column: str = ""
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Fields are the options. Scoring runs survey, learn, measure and pool; most metrics need the last two.
+
+    Work on the reference alone goes through `Picture.derive`, so that its copies share it. A metric that
+    needs no reference is given the image twice.
+    """
+
+    about: ClassVar[Info]
+
+    @property
+    def info(self) -> Info:
+        return self.about
+
+    def check(self, shape: Shape) -> None:
+        self.require(shape, self.info.smallest)
+
+    def halo(self, shape: Shape) -> int:
+        """How many rows beyond its own a tile must hold."""
+        return 0
+
+    def survey(self, reference: Picture) -> Parts:
+        """What `learn` needs from one tile."""
+        return ()
+
+    def learn(self, *parts: Any) -> Any:
+        """The context that all tiles share."""
+        return None
+
+    def measure(self, reference: Picture, distorted: Picture, context: Any) -> Parts:
+        raise NotImplementedError
+
+    def pool(self, *parts: Any) -> Score:
+        raise NotImplementedError
+
+    def loss_map(self, reference: Picture, distorted: Picture) -> Array:
+        """Where the copy is worse, from 0 for no loss to 1, at any resolution."""
+        raise NotImplementedError
+
+    @property
+    def learns(self) -> bool:
+        """Whether tiles must wait for `learn`."""
+        return False
+
+    @property
+    def feature_names(self) -> Sequence[str]:
+        """The features that a job keeps, from which `predict` scores without the image."""
+        return ()
+
+    def predict(self, features: Array) -> Score:
+        raise NotImplementedError
+
+    def context(self, reference: Picture) -> Any:
+        return reference.derive(_context, self) if self.learns else None
+
+    def score(self, reference: Picture, distorted: Picture) -> Score:
+        self.check(distorted.shape)
+        return self.pool(*self.measure(reference, distorted, self.context(reference)))
+
+    def __call__(self, reference: ArrayLike, distorted: ArrayLike, data_range: float | None = None) -> float:
+        first = Picture(standard_pixels(reference, data_range))
+        second = first if distorted is reference else Picture(standard_pixels(distorted, data_range))
+        if first.shape != second.shape:
+            raise UsageError(
+                f"The reference has the shape {first.shape} but the copy {second.shape}; resize one."
+            )
+        return self.score(first, second).value
+
+    def require(self, shape: Shape, side: int) -> None:
+        if min(shape) < side:
+            raise UndefinedError(
+                f"{self.info.name} needs at least {side} x {side} pixels, and the image is {shape[1]} x {shape[0]}."
+            )
+
+    def require_option(self, name: str, valid: bool, wanted: str) -> None:
+        if not valid:
+            raise UsageError(f"{self.info.name}.{name} must be {wanted}, not {getattr(self, name)!r}.")
+
+    def require_whole(self, name: str, lowest: int, highest: int = 2**32 - 1) -> None:
+        value = getattr(self, name)
+        valid = value is None or (isinstance(value, int | np.integer) and lowest <= value <= highest)
+        self.require_option(name, valid, f"a whole number from {lowest} to {highest:,}")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "model"}
+
+    @property
+    def model_hash(self) -> str:
+        return ""
+
+    @property
+    def key(self) -> str:
+        """Changes whenever scores would. Defaults are left out, so that a new option keeps stored scores."""
+        defaults = {field.name: field.default for field in fields(self)}
+        changed = {name: value for name, value in self.options.items() if value != defaults[name]}
+        described = json.dumps([self.info.version, changed, self.model_hash], sort_keys=True)
+        return f"{self.info.name}-{hashlib.sha256(described.encode()).hexdigest()[:12]}"
+
+
+@dataclass(frozen=True)
+class TrainedMetric(Metric):
+    """A metric with a model, which is the shipped one unless another is given."""
+
+    model: Model | None = None
+
+    @property
+    def trained(self) -> Model:
+        return self.model or shipped(self.about.name)
+
+    @property
+    def model_hash(self) -> str:
+        return self.trained.digest
+
+    @classmethod
+    def parse_model(cls, data: bytes, name: str) -> Model:
+        return read_model(data, name, cls.about.name)
+
+    @classmethod
+    def load_model(cls, source: ModelSource) -> Model | None:
+        if source is None or isinstance(source, Model):
+            return source
+        try:
+            return cls.parse_model(Path(source).read_bytes(), str(source))
+        except OSError as error:
+            raise UsageError(
+                f"The model {source} cannot be read ({error.strerror}); check the path."
+            ) from error
+
+
+def join(tiles: Sequence[Parts]) -> Parts:
+    """The parts that one tile covering all of these would have given."""
+    return tuple(
+        Picture(np.concatenate([piece.pixels for piece in pieces]))
+        if isinstance(pieces[0], Picture)
+        else np.concatenate(pieces)
+        for pieces in zip(*tiles, strict=True)
+    )
+
+
+def _context(reference: Picture, metric: Metric) -> Any:
+    return metric.learn(*metric.survey(reference))

@@ -1,0 +1,127 @@
+"""Feature similarity. Equation numbers are the paper's."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from iqa_dask.arrays import Array, Shape
+from iqa_dask.kernels.phase_congruency import phase_congruency
+from iqa_dask.kernels.pixels import gradient_magnitude, similarity, yiq
+from iqa_dask.metrics.base import Info, Metric, Parts, Score
+from iqa_dask.metrics.picture import Picture, viewing_factor
+
+T1, T2, T3, LAMBDA = 0.85, 160.0, 200.0, 0.03
+
+
+def fsim(
+    reference: ArrayLike, distorted: ArrayLike, *, data_range: float | None = None, scale: int | None = None
+) -> float:
+    """Similarity of phase congruency and gradients in luminance, from 0 to 1 for identical images.
+
+    Zhang, Zhang, Mou and Zhang, "FSIM: a feature similarity index for image quality assessment", 2011.
+    Images are first shrunk by `scale`, by default to a shorter side near 256.
+
+    >>> image = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
+    >>> fsim(image, image // 2) < fsim(image, image) == 1
+    True
+    """
+    return Fsim(scale)(reference, distorted, data_range)
+
+
+def fsimc(
+    reference: ArrayLike, distorted: ArrayLike, *, data_range: float | None = None, scale: int | None = None
+) -> float:
+    """`fsim` with the similarity of colour as well.
+
+    >>> image = np.random.default_rng(0).integers(256, size=(64, 64, 3), dtype=np.uint8)
+    >>> fsimc(image, image[..., ::-1]) < fsim(image, image[..., ::-1])
+    True
+    """
+    return FsimC(scale)(reference, distorted, data_range)
+
+
+class Features(NamedTuple):
+    congruency: Array
+    gradient: Array
+    chroma: Array
+
+
+@dataclass(frozen=True)
+class Fsim(Metric):
+    scale: int | None = None
+
+    about = Info(
+        "fsim",
+        "Similarity of phase congruency and gradients, at the viewing scale",
+        "Zhang, Zhang, Mou and Zhang (2011)",
+        range=(0, 1),
+        cost=20,
+        smallest=8,
+    )
+
+    def __post_init__(self) -> None:
+        self.require_whole("scale", 1, 1024)
+
+    def check(self, shape: Shape) -> None:
+        self.require(shape, (self.info.smallest - 1) * (self.scale or 1) + 1)
+
+    def halo(self, shape: Shape) -> int:
+        return viewing_factor(shape, self.scale)
+
+    def measure(self, reference: Picture, distorted: Picture, context: None) -> Parts:
+        factor = viewing_factor(reference.shape, self.scale)
+        return reference.downscaled(factor, mirror=False), distorted.downscaled(factor, mirror=False)
+
+    def pool(self, *parts: Any) -> Score:
+        local, weight = self.local_similarity(*parts), importance(*parts)
+        total = weight.sum(dtype=float)
+        return Score(
+            float((local * weight).sum(dtype=float) / total if total else local.mean(dtype=float))
+        )  # (7)
+
+    def loss_map(self, reference: Picture, distorted: Picture) -> Array:
+        return 1 - self.local_similarity(*self.measure(reference, distorted, None))
+
+    def local_similarity(self, reference: Picture, distorted: Picture) -> Array:
+        congruency = similarity(features(reference).congruency, features(distorted).congruency, T1)  # (4)
+        local: Array = congruency * gradient_similarity(reference, distorted)  # (6)
+        return local
+
+
+@dataclass(frozen=True)
+class FsimC(Fsim):
+    about = replace(Fsim.about, name="fsimc", summary="FSIM with colour, at the viewing scale")
+
+    def local_similarity(self, reference: Picture, distorted: Picture) -> Array:
+        s_i, s_q = similarity(features(reference).chroma, features(distorted).chroma, T3)  # (9)
+        local: Array = super().local_similarity(reference, distorted) * _real_power(s_i * s_q)  # (10), (11)
+        return local
+
+
+def features(view: Picture) -> Features:
+    return view.derive(_features)
+
+
+def _features(view: Picture) -> Features:
+    planes = yiq(view.rgb)  # (8)
+    luminance = Picture(planes[0]).plane
+    return Features(phase_congruency(luminance), gradient_magnitude(luminance, 3 / 16, 10 / 16), planes[1:])
+
+
+def gradient_similarity(reference: Picture, distorted: Picture) -> Array:
+    return similarity(features(reference).gradient, features(distorted).gradient, T2)  # (5)
+
+
+def importance(reference: Picture, distorted: Picture) -> Array:
+    weight: Array = np.maximum(features(reference).congruency, features(distorted).congruency)
+    return weight
+
+
+def _real_power(base: Array) -> Array:
+    """The real part of base^λ, which is what the authors' code takes where the base is negative."""
+    with np.errstate(divide="ignore"):
+        power: Array = np.exp(LAMBDA * np.log(np.abs(base)))
+    power[base < 0] *= np.cos(LAMBDA * np.pi)
+    return power

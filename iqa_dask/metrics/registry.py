@@ -1,0 +1,87 @@
+"""Every metric, by name."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any
+
+from iqa_dask.errors import UsageError, unknown
+from iqa_dask.metrics.base import Metric, TrainedMetric
+from iqa_dask.metrics.free_energy import FreeEnergy
+from iqa_dask.metrics.fsim import Fsim, FsimC
+from iqa_dask.metrics.gmsd import Gmsd
+from iqa_dask.metrics.ms_ssim import MsSsim
+from iqa_dask.metrics.nferm import Nferm
+from iqa_dask.metrics.psnr import Psnr
+from iqa_dask.metrics.sff import Sff
+from iqa_dask.metrics.sparq import Sparq
+from iqa_dask.metrics.ssim import Ssim
+from iqa_dask.metrics.sss import Sss
+from iqa_dask.models.file import Model
+
+METRICS: dict[str, type[Metric]] = {
+    kind.about.name: kind
+    for kind in (Fsim, FsimC, Sff, Sparq, Sss, Psnr, Ssim, MsSsim, Gmsd, Nferm, FreeEnergy)
+}
+DEFAULT_WITH_REFERENCE = ("fsimc", "sff")
+DEFAULT_WITHOUT_REFERENCE = ("nferm",)
+
+_TRUTHS = {
+    "true": True,
+    "yes": True,
+    "on": True,
+    "1": True,
+    "false": False,
+    "no": False,
+    "off": False,
+    "0": False,
+}
+
+
+def metric_class(name: str) -> type[Metric]:
+    try:
+        return METRICS[name.strip().lower().replace("-", "_")]
+    except KeyError:
+        raise unknown("metric", name, METRICS) from None
+
+
+def trained_class(name: str) -> type[TrainedMetric]:
+    kind = metric_class(name)
+    if not issubclass(kind, TrainedMetric):
+        trained = ", ".join(name for name, kind in METRICS.items() if issubclass(kind, TrainedMetric))
+        raise UsageError(f"{name} has no model; the metrics that have one are {trained}.")
+    return kind
+
+
+def configure(
+    names: Iterable[str], options: Mapping[str, Any], models: Iterable[Model]
+) -> tuple[Metric, ...]:
+    """The named metrics, with options such as `{"sparq.symmetric": True}` and any replaced models."""
+    chosen: dict[type[Metric], dict[str, Any]] = {metric_class(name): {} for name in names}
+    settings = [(metric_class(model.kind), "model", model) for model in models]
+    for path, value in options.items():
+        name, _, option = path.partition(".")
+        kind = metric_class(name)
+        settings.append((kind, option, _typed(kind, option, value)))
+    for kind, option, value in settings:
+        if kind not in chosen:
+            raise UsageError(
+                f"{kind.about.name}'s {option} is given, but it is not among the metrics; add it."
+            )
+        chosen[kind][option] = value
+    return tuple(kind(**arguments) for kind, arguments in chosen.items())
+
+
+def _typed(kind: type[Metric], option: str, value: Any) -> Any:
+    types = {field.name: field.type for field in fields(kind) if field.name != "model"}
+    if option not in types:
+        raise unknown(f"{kind.about.name} option", option, types)
+    wanted, text = types[option], str(value).strip().lower()
+    try:
+        if wanted is bool:
+            return _TRUTHS[text]
+        if wanted == int | None:
+            return None if text in ("none", "auto") else int(text)
+        return wanted(text)  # type: ignore[operator]
+    except (KeyError, ValueError):
+        expected = "true or false" if wanted is bool else "a number" if wanted is float else "a whole number"
+        raise UsageError(f"{kind.about.name}.{option} must be {expected}, not '{value}'.") from None

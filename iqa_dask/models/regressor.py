@@ -1,0 +1,48 @@
+"""A fitted support vector regressor with a Gaussian kernel. Prediction needs NumPy only."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from iqa_dask.arrays import Array
+from iqa_dask.errors import UsageError
+from iqa_dask.models.file import Model
+
+
+class Prediction(NamedTuple):
+    value: float
+    unfamiliar: bool  # further from the training data than nearly all of it is from the rest
+
+
+def check_regressor(model: Model, feature_count: int) -> None:
+    model.expect(
+        columns=("f",),
+        knots=("f", "k"),
+        levels=("k",),
+        support=("n", "f"),
+        weights=("n",),
+        intercept=(),
+        gamma=(),
+        reach=(),
+        higher_is_better=(),
+    )
+    columns = model.arrays["columns"]
+    if columns.dtype.kind != "i" or columns.min() < 0 or columns.max() >= feature_count:
+        raise UsageError(f"This {model.kind} model uses features that do not exist; train it again.")
+
+
+def scaled(features: Array, knots: Array, levels: Array) -> Array:
+    """Each feature mapped through its `knots` onto `levels`, straight on beyond the outer ones."""
+    segment = np.clip((features[..., None] >= knots).sum(axis=-1) - 1, 0, len(levels) - 2)
+    low, high = (knots[np.arange(len(knots)), segment + step] for step in (0, 1))
+    share = np.divide(features - low, high - low, out=np.full(features.shape, 0.5), where=high > low)
+    result: Array = levels[segment] + share * (levels[segment + 1] - levels[segment])
+    return result
+
+
+def predict(model: Model, features: Array) -> Prediction:
+    arrays = model.arrays
+    point = scaled(features[arrays["columns"]].astype(float), arrays["knots"], arrays["levels"])
+    distances = np.square(arrays["support"] - point).sum(axis=1)
+    value = (arrays["weights"] * np.exp(-arrays["gamma"] * distances)).sum() + arrays["intercept"]
+    return Prediction(float(value), bool(distances.min() > arrays["reach"] ** 2))
