@@ -1,0 +1,1 @@
+"""Bytes on disks and in buckets, with retries, and errors that name their cure."""

@@ -1,0 +1,134 @@
+"""Files on a disk."""
+
+import errno
+import os
+import stat
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from iqa_dask.errors import IqaError
+from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, OutageError, Store
+
+UNFINISHED = ".iqa-dask-part"
+_ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG)
+
+
+class LocalStore(Store):
+    def walk(self, folder: str) -> Iterator[Entry]:
+        """Links are followed last and each folder is entered once, so that real paths win and loops end."""
+        seen: set[tuple[int, int]] = set()
+        real: list[str] = [""]
+        linked: list[str] = []
+        while real or linked:
+            prefix = real.pop() if real else linked.pop(0)
+            try:
+                with _explained(f"{folder}/{prefix}", "listed"):
+                    status = Path(folder, prefix).stat()
+                    if (status.st_dev, status.st_ino) in seen:
+                        continue
+                    seen.add((status.st_dev, status.st_ino))
+                    children = sorted(os.scandir(f"{folder}/{prefix}"), key=lambda child: child.name)
+            except MissingError:
+                continue
+            except DeniedError:
+                if not prefix:
+                    raise
+                yield Entry(prefix, problem="The folder cannot be listed; check its permissions.")
+                continue
+            for child in children:
+                try:
+                    status = child.stat()
+                except OSError as error:
+                    if child.is_symlink() or error.errno != errno.ENOENT:
+                        problem = f"The file cannot be reached ({error.strerror}); check its link or permissions."
+                        yield Entry(prefix + child.name, problem=problem)
+                    continue
+                if stat.S_ISDIR(status.st_mode):
+                    (linked if child.is_symlink() else real).append(f"{prefix}{child.name}/")
+                elif stat.S_ISREG(status.st_mode):
+                    yield Entry(prefix + child.name, status.st_size, status.st_mtime_ns)
+
+    def stat(self, path: str) -> Entry | None:
+        try:
+            with _explained(path, "read"):
+                status = os.stat(path)  # noqa: PTH116  (a Path for each row triples the cost of a manifest)
+        except (MissingError, UnicodeError):
+            return None
+        return Entry(path, status.st_size, status.st_mtime_ns) if stat.S_ISREG(status.st_mode) else None
+
+    def read(self, path: str, part: slice | None = None) -> Blob:
+        with _explained(path, "read"), open(path, "rb", opener=_without_blocking) as file:
+            start, stop, _ = (part or slice(None)).indices(os.fstat(file.fileno()).st_size)
+            if start:
+                file.seek(start)
+            data = file.read(max(stop - start, 0))
+            after = os.fstat(file.fileno())
+        return Blob(data, after.st_size, after.st_mtime_ns)
+
+    def write(self, path: str, data: bytes) -> None:
+        with _draft(path, data) as draft:
+            draft.replace(path)
+
+    def create(self, path: str, data: bytes) -> bool:
+        with _draft(path, data) as draft:
+            try:
+                try:
+                    os.link(draft, path)
+                except OSError:  # also where the file system has no hard links
+                    with Path(path).open("xb") as file:
+                        file.write(data)
+            except FileExistsError:
+                return False
+        return True
+
+    def delete(self, path: str) -> None:
+        with _explained(path, "written"):
+            Path(path).unlink(missing_ok=True)
+
+    def prune(self, folder: str) -> None:
+        """Remove `folder` and those below it, where they are empty."""
+        for parent, _, _ in os.walk(folder, topdown=False):
+            with suppress(OSError):
+                Path(parent).rmdir()
+
+
+def _without_blocking(path: str, flags: int) -> int:
+    """Opening a named pipe would otherwise wait for ever."""
+    return os.open(path, flags | getattr(os, "O_NONBLOCK", 0))
+
+
+@contextmanager
+def _draft(path: str, data: bytes) -> Iterator[Path]:
+    draft = Path(path).with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
+    with _explained(path, "written"):
+        draft.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            yield draft
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def _explained(path: str, done: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise _translated(error, f"{path} cannot be {done} ({error.strerror})", done == "written") from error
+
+
+def _translated(error: OSError, cause: str, writing: bool) -> IqaError:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return OutageError(f"{cause}; free some space and run the same command again.")
+    if writing and error.errno in (*_ABSENT, errno.EEXIST, errno.EACCES, errno.EPERM, errno.EROFS):
+        return DeniedError(f"{cause}; choose a place that you can write to.")
+    if error.errno in _ABSENT:
+        return MissingError(f"{cause}; check the path.")
+    if error.errno in (errno.EACCES, errno.EPERM):
+        return DeniedError(f"{cause}; check its permissions.")
+    return OutageError(f"{cause}; check the disk and run the same command again.")

@@ -1,0 +1,152 @@
+"""A path or URL together with the options that open it."""
+
+import json
+import os
+import posixpath
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from iqa_dask.errors import UsageError
+from iqa_dask.storage.base import Blob, Entry, MissingError, Store
+from iqa_dask.storage.local import LocalStore
+from iqa_dask.text import without_secrets
+
+Where = str | os.PathLike[str]
+_URL = re.compile(r"([A-Za-z][\w+.:-]+)://")
+_AT_ONCE = 16
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    url: str
+    options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of(cls, where: Where, options: Mapping[str, Any] | None = None) -> "Location":
+        url = os.fspath(where).removeprefix("file://")
+        if not url:
+            raise UsageError("A path is empty; give a file, a folder or a URL.")
+        if not is_url(url):
+            return cls(os.path.abspath(Path(url).expanduser()), options or {})  # noqa: PTH100  (links stay)
+        url = re.sub(r"(?i)^s3[an]?://", "s3://", url)
+        if url.startswith("s3://") and (without_secrets(url) != url and re.match(r"s3://[^/]*[:@]", url)):
+            raise UsageError("An S3 URL cannot hold credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.")
+        return cls(re.sub(r"(?<=[^/:])/+$", "", url), options or {})
+
+    def __repr__(self) -> str:
+        return without_secrets(self.url)
+
+    def __truediv__(self, name: str) -> "Location":
+        return Location(f"{self.url.removesuffix('/')}/{name}", self.options) if name else self
+
+    def resolve(self, name: str) -> "Location":
+        """A path as a manifest in this folder would write it: relative, absolute or a URL."""
+        if is_url(name):
+            return Location.of(name, self.options)
+        if name.startswith("/"):
+            return Location(name)
+        if "./" not in name:
+            return self / name
+        scheme, separator, path = self.url.rpartition("://")
+        return Location(scheme + separator + posixpath.normpath(f"{path}/{name}"), self.options)
+
+    @property
+    def name(self) -> str:
+        return repr(self).rpartition("/")[2]
+
+    @property
+    def suffix(self) -> str:
+        return posixpath.splitext(self.name if self.is_local else self.name.partition("?")[0])[1].lower()
+
+    @property
+    def parent(self) -> "Location":
+        return Location(self.url.rpartition("/")[0] or "/", self.options)
+
+    @property
+    def is_local(self) -> bool:
+        return not is_url(self.url)
+
+    def below(self, folder: "Location") -> str | None:
+        """The path from `folder` to here, or None if this lies outside it."""
+        inner, outer = (os.path.realpath(one.url) if one.is_local else one.url for one in (self, folder))
+        prefix = outer.removesuffix("/") + "/"
+        return inner[len(prefix) :] if f"{inner}/".startswith(prefix) else None
+
+    @property
+    def store(self) -> Store:
+        if self.is_local:
+            return _LOCAL
+        environment = tuple((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
+        return _remote_store(self.url.startswith("s3://"), json.dumps(dict(self.options)), environment)
+
+    @property
+    def path(self) -> str:
+        return self.url.removeprefix("s3://")
+
+    def walk(self) -> Iterator[Entry]:
+        return self.store.walk(self.path)
+
+    def names(self) -> list[str]:
+        return sorted(entry.path for entry in self.walk() if entry.path and not entry.path.endswith("/"))
+
+    def stat(self) -> Entry | None:
+        return self.store.stat(self.path)
+
+    def fetch(self, part: slice | None = None) -> Blob:
+        return self.store.read(self.path, part)
+
+    def read(self) -> bytes:
+        return self.fetch().data
+
+    def read_if_present(self) -> bytes | None:
+        try:
+            return self.read()
+        except MissingError:
+            return None
+
+    def write(self, data: bytes) -> None:
+        self.store.write(self.path, data)
+
+    def create(self, data: bytes) -> bool:
+        return self.store.create(self.path, data)
+
+    def delete(self) -> None:
+        self.store.delete(self.path)
+
+    def read_all(self, names: Iterable[str]) -> Iterator[bytes]:
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            yield from pool.map(lambda name: (self / name).read(), names)
+
+    def write_all(self, objects: Mapping[str, bytes]) -> None:
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            list(pool.map(lambda name: (self / name).write(objects[name]), objects))
+
+    def delete_all(self, names: Iterable[str]) -> None:
+        with ThreadPoolExecutor(_AT_ONCE) as pool:
+            list(pool.map(lambda name: (self / name).delete(), names))
+        if self.is_local:
+            _LOCAL.prune(self.path)
+
+
+def is_url(text: str) -> bool:
+    return "://" in text and bool(_URL.match(text))
+
+
+_LOCAL = LocalStore()
+
+
+@lru_cache(maxsize=16)
+def _remote_store(s3: bool, options: str, environment: object) -> Store:
+    """One client a process, made again if the AWS variables change."""
+    if s3:
+        from iqa_dask.storage.s3 import S3Store
+
+        return S3Store(json.loads(options))
+    from iqa_dask.storage.remote import FsspecStore
+
+    return FsspecStore(json.loads(options))

@@ -1,0 +1,121 @@
+"""Small steps on Arrow tables, which hold every row that the driver knows."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from iqa_dask.arrays import Array
+
+TEXT = pa.large_string()
+Column = Any  # an Arrow array, chunked or not
+_AT_ONCE = 20_000  # rows that exist as Python objects
+_ABOUT = b"iqa-dask"
+
+
+def from_rows(rows: Iterable[tuple[Any, ...]], schema: pa.Schema) -> pa.Table:
+    pieces, remaining = [schema.empty_table()], iter(rows)
+    while piece := list(islice(remaining, _AT_ONCE)):
+        pieces.append(pa.table([list(values) for values in zip(*piece, strict=True)], schema=schema))
+    return pa.concat_tables(pieces)
+
+
+def slices(*columns: Column) -> Iterator[list[list[Any]]]:
+    for start in range(0, len(columns[0]), _AT_ONCE):
+        yield [column[start : start + _AT_ONCE].to_pylist() for column in columns]
+
+
+def mapped(function: Callable[..., Any], kind: pa.DataType, *columns: Column) -> Column:
+    return pa.chunked_array([pa.array(map(function, *piece), kind) for piece in slices(*columns)], kind)
+
+
+def text(value: str | None) -> pa.Scalar:
+    return pa.scalar(value, TEXT)
+
+
+def joined(*pieces: Column | str, between: str = "") -> Column:
+    """Row by row, leaving out what is absent."""
+    whole = text("")
+    for piece in pieces:
+        following = (text(piece) if isinstance(piece, str) else piece.fill_null(""))
+        gap = pc.if_else(pc.or_(pc.equal(whole, ""), pc.equal(following, "")), text(""), text(between))
+        whole = pc.binary_join_element_wise(whole, following, gap)
+    return whole
+
+
+def where(condition: Array, value: str | Column) -> Column:
+    """Text in the chosen rows, and null elsewhere."""
+    return pc.if_else(condition, text(value) if isinstance(value, str) else value, text(None))
+
+
+def mask(column: Column) -> Array:
+    return np.asarray(column.fill_null(False), bool)
+
+
+def valid(column: Column) -> Array:
+    return mask(column.is_valid())
+
+
+def among(column: Column, *values: str) -> Array:
+    return mask(pc.is_in(column, pa.array(values, TEXT)))
+
+
+def numbers(column: Column, absent: float = np.nan) -> Array:
+    return np.asarray(column.fill_null(absent) if column.null_count else column)
+
+
+def as_numpy(column: Column) -> Array:
+    """With '' for absent text and NaN for absent numbers."""
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        coded = column.fill_null("").combine_chunks().dictionary_encode()
+        return np.asarray(coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()])
+    return np.asarray((column.cast(pa.float64()) if column.null_count else column).to_numpy())
+
+
+def positions(keys: Column, within: Column) -> Column:
+    """Where each key first occurs, or null."""
+    return pc.index_in(keys, within, skip_nulls=True)
+
+
+def groups(column: Column) -> Array:
+    """A number for each distinct value, in order of appearance."""
+    return np.asarray(pc.index_in(column, pc.unique(column)))
+
+
+def firsts(column: Column) -> Array:
+    """Where each distinct value first occurs."""
+    return np.asarray(np.unique(groups(column), return_index=True)[1])
+
+
+def counts(column: Column) -> dict[str, int]:
+    """Commonest first."""
+    found = pc.value_counts(column.drop_null())
+    order = pc.sort_indices(pa.table(found.flatten(), ["value", "n"]), [("n", "descending"), ("value", "ascending")])
+    return {pair["values"]: pair["counts"] for pair in found.take(order).to_pylist()}
+
+
+def attributes(part: pa.Schema | pa.Field) -> dict[str, Any]:
+    return dict(json.loads((part.metadata or {}).get(_ABOUT, "{}")))
+
+
+def described(table: pa.Table, about: Mapping[str, Any], columns: Mapping[str, Any] | None = None) -> pa.Table:
+    """With attributes for the table, and for the named columns."""
+    fields = (
+        field.with_metadata({_ABOUT: json.dumps(columns[field.name])}) if columns and field.name in columns else field
+        for field in table.schema
+    )
+    return pa.table(table.columns, schema=pa.schema(fields, {_ABOUT: json.dumps(about)}))
+
+
+def to_parquet(table: pa.Table) -> bytes:
+    pq.write_table(table, sink := pa.BufferOutputStream(), compression="zstd", write_page_checksum=True)
+    return bytes(sink.getvalue().to_pybytes())
+
+
+def from_parquet(data: bytes) -> pa.Table:
+    return pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read(use_threads=False)
