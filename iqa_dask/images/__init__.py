@@ -1,0 +1,1 @@
+"""Bytes to pixels: the only place that knows file formats."""

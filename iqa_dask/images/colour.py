@@ -1,0 +1,88 @@
+"""From a file's samples to opaque sRGB."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from iqa_dask.arrays import Array
+from iqa_dask.images.header import Header
+
+_SPACES = {1: (b"GRAY", "gray"), 3: (b"RGB ", "rgb"), 4: (b"CMYK", "cmyk")}
+_ROWS = 256  # at a time, so that a large scan needs no large temporaries
+
+
+def full_range(samples: Array, peak: int) -> Array:
+    """Samples of any depth as uint8 or uint16."""
+    if peak in (0, np.iinfo(samples.dtype).max):
+        return samples
+    kind = np.uint8 if 255 % peak == 0 else np.uint16
+    levels = np.rint(np.arange(peak + 1) * (np.iinfo(kind).max / peak)).astype(kind)
+    return levels.take(samples, mode="clip")
+
+
+def opaque_srgb(samples: Array, header: Header) -> Array:
+    """Adds what it did to the header's notes."""
+    has_alpha = samples.shape[2] in (2, 4) and not header.cmyk
+    colour, alpha = (samples[..., :-1], samples[..., -1:]) if has_alpha else (samples, None)
+    if alpha is not None and alpha.min() == np.iinfo(alpha.dtype).max:
+        alpha = None
+    if alpha is not None and header.premultiplied:
+        peak = np.float32(np.iinfo(alpha.dtype).max)
+        colour = np.rint(np.minimum(colour * (peak / np.maximum(alpha, 1)), peak)).astype(alpha.dtype)
+    colour = _in_srgb(colour, header)
+    if alpha is None:
+        return colour
+    header.notes.append("alpha composited on white")
+    return _on_white(colour, alpha)
+
+
+def _in_srgb(colour: Array, header: Header) -> Array:
+    if header.profile:
+        differs = _differs_from_srgb(bytes(header.profile), colour.shape[2])
+        if differs:
+            header.notes.append("ICC profile converted to sRGB")
+            return _converted(colour, bytes(header.profile))
+        if differs is None:
+            header.notes.append("unusable ICC profile ignored")
+    if not header.cmyk:
+        return colour
+    header.notes.append("CMYK converted without a profile")
+    peak = np.iinfo(colour.dtype).max
+    return (((~colour[..., :3]).astype(np.uint32) * ~colour[..., 3:] + peak // 2) // peak).astype(colour.dtype)
+
+
+@lru_cache(maxsize=16)
+def _differs_from_srgb(profile: bytes, channels: int) -> bool | None:
+    """By its effect, since sRGB profiles come under many names. None if it cannot be applied."""
+    if profile[16:20] != _SPACES[channels][0]:
+        return None
+    grid = (np.indices((6,) * channels).reshape(channels, 1, -1).transpose(1, 2, 0) * 51).astype(np.uint8)
+    try:
+        converted = _converted(grid, profile)
+    except (RuntimeError, ValueError):
+        return None
+    return channels == 4 or bool(np.abs(converted.astype(int) - grid).max() > 2)
+
+
+def _converted(colour: Array, profile: bytes) -> Array:
+    import imagecodecs
+
+    channels = colour.shape[2]
+    converted = imagecodecs.cms_transform(
+        np.ascontiguousarray(colour[..., 0] if channels == 1 else colour),
+        profile,
+        imagecodecs.cms_profile("srgb"),
+        colorspace=_SPACES[channels][1],
+        outcolorspace="rgb",
+        planar=False,
+        outplanar=False,
+    )
+    return np.asarray(converted[..., 1:2] if channels == 1 else converted)
+
+
+def _on_white(colour: Array, alpha: Array) -> Array:
+    peak, out = np.iinfo(colour.dtype).max, np.empty(colour.shape, colour.dtype)
+    for top in range(0, len(colour), _ROWS):
+        rows = slice(top, top + _ROWS)
+        out[rows] = peak - ((~colour[rows]).astype(np.uint32) * alpha[rows] + peak // 2) // peak
+    return out

@@ -1,0 +1,128 @@
+"""The one decoder: upright, opaque sRGB pixels, or a reason."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from iqa_dask.arrays import Array, Shape
+from iqa_dask.errors import RowError, UsageError
+from iqa_dask.images.colour import full_range, opaque_srgb
+from iqa_dask.images.extras import absent_extras
+from iqa_dask.images.formats import open_header
+from iqa_dask.images.header import Header, damaged
+from iqa_dask.images.orientation import upright
+from iqa_dask.metrics.picture import standard_pixels
+from iqa_dask.text import in_bytes
+
+VERSION = 1  # raise it whenever pixels change, so that stored scores are made again
+_VIEW_MARGIN = 1.5  # JPEG's own scaling is soft, so the last step down is left to a better filter
+
+
+@dataclass(frozen=True)
+class Rules:
+    resize: str = "none"
+    max_pixels: int = 500_000_000
+    max_bytes: int = 2_000_000_000
+    data_range: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.resize not in ("none", "reference"):
+            raise UsageError(f"--resize takes 'reference' or 'none', not '{self.resize}'.")
+        for name in ("max_pixels", "max_bytes", "data_range"):
+            if (value := getattr(self, name)) is not None and not 0 < value < np.inf:
+                raise UsageError(f"--{name.replace('_', '-')} must be above 0, not {value}.")
+
+    def condition(self, name: str) -> str:
+        """What a row records when this rule decided its outcome."""
+        value = getattr(self, name)
+        return f"{name}={value:.17g}" if isinstance(value, int | float) else f"{name}={value}"
+
+    @property
+    def conditions(self) -> set[str]:
+        return {self.condition(name) for name in vars(self)} | absent_extras()
+
+    def check_pixels(self, shape: Shape) -> None:
+        if shape[0] * shape[1] > self.max_pixels:
+            reason = f"The image is {shape[1]} x {shape[0]}, over {self.max_pixels:,} pixels; raise --max-pixels."
+            raise RowError("too_large", reason, self.condition("max_pixels"))
+
+    def check_bytes(self, size: int) -> None:
+        if size > self.max_bytes:
+            reason = f"The file is {in_bytes(size)}, over {in_bytes(self.max_bytes)}; raise --max-bytes."
+            raise RowError("too_large", reason, self.condition("max_bytes"))
+
+
+class Opened:
+    """An image whose header has been read. An array stands for a file with nothing but pixels."""
+
+    def __init__(self, content: bytes | Array, rules: Rules) -> None:
+        self._rules, self._is_file = rules, isinstance(content, bytes)
+        self.depends: set[str] = set()
+        with _as_damage():
+            header = open_header(content) if isinstance(content, bytes) else _of_array(content)
+            if min(header.height, header.width) < 1:
+                raise damaged("it has no pixels")
+        self._header = header
+        turned = header.orientation > 4
+        self.shape: Shape = (header.width, header.height) if turned else (header.height, header.width)
+        rules.check_pixels(self.shape)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was done to the image, once it is decoded."""
+        return list(dict.fromkeys(self._header.notes))
+
+    def pixels(self, view: int | None = None) -> Array:
+        """With `view`, the caller will shrink to that many pixels, and may get them partly shrunk."""
+        header = self._header
+        shrink = (header.height * header.width / view) ** 0.5 / _VIEW_MARGIN if view else 1
+        with _as_damage():
+            samples = header.load(shrink)
+            samples = self._in_range(samples if samples.ndim == 3 else samples[..., None])
+            pixels = upright(opaque_srgb(samples, header), header.orientation)
+        if shrink < 2:
+            self.shape = pixels.shape[:2]
+        header.notes += ["first frame"] * header.several_frames
+        header.notes += [f"EXIF orientation {header.orientation} applied"] * (header.orientation > 1)
+        return pixels
+
+    def _in_range(self, samples: Array) -> Array:
+        """As uint8 or uint16, or as float32 from 0 to 255. A file of integers states its own range."""
+        header, stated, condition = self._header, self._rules.data_range, self._rules.condition("data_range")
+        carries_range = samples.dtype.kind == "u" and samples.itemsize <= 2
+        if not (carries_range and self._is_file):
+            self.depends.add(condition)
+        if carries_range and (self._is_file or stated is None):
+            if (depth := header.peak.bit_length() or 8 * samples.itemsize) != 8:
+                header.notes.append(f"{depth}-bit samples scaled")
+            return full_range(samples, header.peak)
+        if stated is None:
+            reason = f"Samples of {samples.dtype} do not carry their range; give --data-range, such as 1 or 255."
+            raise RowError("unsupported", reason, condition)
+        header.notes.append(f"range taken as 0 to {stated:g}")
+        try:
+            levels = standard_pixels(samples.reshape(len(samples), -1), stated).reshape(samples.shape)
+        except UsageError as error:
+            raise RowError("unsupported", str(error), condition) from None
+        if levels.dtype.kind == "f" and (header.profile or levels.shape[2] in (2, 4)):
+            return np.asarray(np.rint(levels.clip(0, 255) * 257), np.uint16)
+        return levels
+
+
+def _of_array(pixels: Array) -> Header:
+    return Header(pixels.shape[0], pixels.shape[1], lambda shrink: pixels)
+
+
+@contextmanager
+def _as_damage() -> Iterator[None]:
+    """Decoders raise all manner of things on bad bytes."""
+    try:
+        yield
+    except RowError:
+        raise
+    except MemoryError:
+        raise RowError("too_large", "The image does not fit in memory; use larger workers.", "once") from None
+    except Exception as error:
+        raise damaged(str(error).strip().partition("\n")[0][:200] or type(error).__name__) from None

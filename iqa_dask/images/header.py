@@ -1,0 +1,34 @@
+"""What a format's reader hands to the decoder."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from iqa_dask.arrays import Array
+from iqa_dask.errors import RowError
+
+
+@dataclass
+class Header:
+    """`load(shrink)` gives the first frame, and may make it up to `shrink` times smaller if that is faster.
+
+    Its channels are grey or RGB, then any alpha; or CMYK, where more is darker.
+    """
+
+    height: int
+    width: int
+    load: Callable[[float], Array]
+    orientation: int = 1
+    profile: bytes | None = None
+    peak: int = 0  # the value of white, where that is not the largest of its type
+    cmyk: bool = False
+    premultiplied: bool = False
+    several_frames: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+def damaged(cause: str) -> RowError:
+    return RowError("damaged", f"The file is damaged ({cause.rstrip('.')}); restore it from a backup.")
+
+
+def unsupported(what: str) -> RowError:
+    return RowError("unsupported", f"The file is {what}; convert it to a supported format, such as PNG.")
