@@ -1,0 +1,1 @@
+"""What to score: listing, pairing, manifests, and zarr stores of pairs."""

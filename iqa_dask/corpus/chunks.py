@@ -1,0 +1,49 @@
+"""Reading zarr chunks once for a batch."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+
+from iqa_dask.arrays import Array
+from iqa_dask.errors import IqaError, RowError
+
+BUDGET = 1 << 28
+
+
+class ChunkCache:
+    """Threads that want the same chunk share one read, and its failure. The oldest go past the budget."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._chunks: OrderedDict[Hashable, tuple[Future[Array], int]] = OrderedDict()
+
+    def get(self, key: Hashable, size: int, load: Callable[[], Array]) -> Array:
+        with self._lock:
+            mine = key not in self._chunks
+            future, _ = self._chunks.setdefault(key, (Future(), size))
+            self._chunks.move_to_end(key)
+            while len(self._chunks) > 2 and sum(size for _, size in self._chunks.values()) > BUDGET:
+                self._chunks.popitem(last=False)
+        if mine:
+            try:
+                future.set_result(load())
+            except Exception as error:
+                future.set_exception(error)
+        return future.result()
+
+
+def broken_chunk(cause: str, cure: str) -> RowError:
+    """Tried again by every run, since a chunk that is restored changes no file's fingerprint."""
+    return RowError("damaged", f"A chunk of the store is {cause}; {cure}.", "once")
+
+
+@contextmanager
+def corruption_as_damage(cure: str) -> Iterator[None]:
+    try:
+        yield
+    except (IqaError, MemoryError):
+        raise
+    except Exception as error:
+        raise broken_chunk(f"corrupt ({type(error).__name__})", cure) from None

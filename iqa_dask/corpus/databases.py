@@ -1,0 +1,89 @@
+"""The field's rated databases, as downloaded."""
+
+import io
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from iqa_dask.corpus.columns import with_direction
+from iqa_dask.corpus.corpus import Corpus, Selection, side_by_side
+from iqa_dask.corpus.files import FileReader
+from iqa_dask.corpus.listing import list_images
+from iqa_dask.corpus.pairing import pair
+from iqa_dask.errors import UsageError
+from iqa_dask.storage.location import Location
+from iqa_dask.tables import TEXT, where
+from iqa_dask.text import decode_text
+
+_LIVE_FOLDERS = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading": 174}
+Index = tuple[list[str], list[str], pa.Table]
+
+
+def open_database(folder: Location) -> Corpus | None:
+    for marker, read_index in _LAYOUTS.items():
+        if (folder / marker).stat():
+            images, references, carried = read_index(folder)
+            files = list_images(folder, Selection(), Counter())
+            return Corpus(side_by_side(_find(images, files), _find(references, files)), FileReader(folder, folder), carried)
+    return None
+
+
+def _find(names: list[str], files: pa.Table) -> pa.Table:
+    """Whatever the letter case and the extension."""
+    wanted = pa.array(names, TEXT)
+    found, reasons, _ = pair(wanted, files)
+    absent = where(reasons.is_valid(), "The database's index names this file, but it is absent; unpack it again.")
+    found = found.set_column(0, "name", pc.coalesce(found["name"], wanted))
+    return found.set_column(5, "problem", pc.coalesce(absent, found["problem"]))
+
+
+def _live(folder: Location) -> Index:
+    """The realigned opinions where they are present. Entries flagged in `orgs` are undistorted."""
+    realigned = (folder / "dmos_realigned.mat").stat()
+    scores = _matlab(folder / ("dmos_realigned.mat" if realigned else "dmos.mat"))
+    kinds = np.repeat(list(_LIVE_FOLDERS), list(_LIVE_FOLDERS.values()))
+    images = np.array([f"{kind}/img{n}.bmp" for kind, count in _LIVE_FOLDERS.items() for n in range(1, count + 1)])
+    try:
+        kept = scores["orgs"] == 0
+        references = [f"refimgs/{name}" for name in _matlab(folder / "refnames_all.mat")["refnames_all"][kept]]
+        opinions = {"opinion": scores["dmos_new" if realigned else "dmos"][kept].astype(float)}
+        opinions |= {"dmos": opinions["opinion"]} | ({"opinion_std": scores["dmos_std"][kept]} if realigned else {})
+        carried = pa.table(opinions | {"distortion": pa.array(kinds[kept], TEXT)})
+    except (KeyError, IndexError):
+        raise UsageError(f"The .mat files in {folder} are not those of LIVE Release 2; download it again.") from None
+    return images[kept].tolist(), references, with_direction(carried, "lower")
+
+
+def _matlab(file: Location) -> dict[str, Any]:
+    from scipy.io import loadmat
+
+    data = file.read()
+    try:
+        return dict(loadmat(io.BytesIO(data), squeeze_me=True))
+    except Exception:
+        raise UsageError(f"{file} is damaged; download the database again.") from None
+
+
+def _tid(folder: Location) -> Index:
+    index = folder / "mos_with_names.txt"
+    rows = []
+    for number, line in enumerate(decode_text(index.read(), str(index)).split("\n"), 1):
+        if found := re.fullmatch(r"(?i)\s*(\d+(?:[.,]\d*)?)\s+((i\d+)_(\d+)_\d+\.\w+)\s*", line):
+            rows.append(found)
+        elif line.strip():
+            raise UsageError(f"Line {number} of {index} is not like '5.51429 I01_01_1.bmp'; correct it.")
+    opinions = pa.array([float(row[1].replace(",", ".")) for row in rows], pa.float64())
+    columns = {"opinion": opinions, "mos": opinions, "distortion": pa.array([row[4] for row in rows], TEXT)}
+    spreads = decode_text((folder / "mos_std.txt").read_if_present() or b"", "mos_std.txt").split()
+    if len(spreads) == len(rows) and all(re.fullmatch(r"\d+\.?\d*", spread) for spread in spreads):
+        columns["opinion_std"] = pa.array(map(float, spreads), pa.float64())
+    images, references = [f"distorted_images/{row[2]}" for row in rows], [f"reference_images/{row[3]}.BMP" for row in rows]
+    return images, references, with_direction(pa.table(columns), "higher")
+
+
+_LAYOUTS: dict[str, Callable[[Location], Index]] = {"refnames_all.mat": _live, "mos_with_names.txt": _tid}

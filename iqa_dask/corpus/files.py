@@ -1,0 +1,31 @@
+"""Reading loose files and objects."""
+
+from dataclasses import dataclass
+
+from iqa_dask.corpus.corpus import File, Read, Reader, changed
+from iqa_dask.corpus.names import unescaped
+from iqa_dask.storage.location import Location
+
+
+@dataclass(frozen=True)
+class FileReader(Reader):
+    images: Location
+    references: Location
+
+    def root(self, side: str) -> Location:
+        return self.images if side == "image" else self.references
+
+    def witness(self, file: File) -> Location:
+        return self.root(file.side).resolve(unescaped(file.path))
+
+    def identity(self, file: File) -> str:
+        return self.witness(file).url
+
+    def session(self) -> Read:
+        return self._read
+
+    def _read(self, file: File) -> bytes:
+        data, size, stamp = self.witness(file).fetch()
+        if (len(data), size, stamp) != (file.size, file.size, file.stamp):
+            raise changed()
+        return data

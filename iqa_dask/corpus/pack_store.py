@@ -1,0 +1,95 @@
+"""A pack store: the files' own bytes, end to end in one zarr array, and an index of where each lies."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import zarr
+
+from iqa_dask.arrays import Array
+from iqa_dask.corpus.chunks import ChunkCache, broken_chunk, corruption_as_damage
+from iqa_dask.corpus.corpus import SIDES, Corpus, File, Read, Reader
+from iqa_dask.errors import UsageError
+from iqa_dask.storage.base import MissingError, stamp_of
+from iqa_dask.storage.location import Location
+from iqa_dask.storage.zarr_store import ZarrStore
+from iqa_dask.tables import from_parquet, mapped, numbers
+
+BYTES, INDEX, RECEIPTS = "data/bytes", "data/index.parquet", "data/receipts"
+VERDICTS = ("status", "reason", "pair_status", "pair_reason")
+OWN_COLUMNS = (*(f"{side}{part}" for side in SIDES for part in ("", "_offset", "_size", "_sha256")), *VERDICTS)
+_CURE = "restore it, or delete it and run pack again"
+
+
+@dataclass(frozen=True)
+class PackReader(Reader):
+    """A file's path is its hash."""
+
+    store: Location
+    metadata: Any
+
+    @property
+    def chunk_size(self) -> int:
+        return int(self.metadata.chunks[0])
+
+    def root(self, side: str) -> Location:
+        return self.store
+
+    def witness(self, file: File) -> Location:
+        return self.store / BYTES / "zarr.json"
+
+    def units(self, rows: pa.Table) -> Array:
+        return numbers(rows["image_at"], 0) // self.chunk_size
+
+    def session(self) -> Read:
+        return partial(self._read, ChunkCache())
+
+    def _read(self, cache: ChunkCache, file: File) -> bytes:
+        size, end = self.chunk_size, file.at + file.size
+        data = b"".join(
+            cache.get(start, size, partial(self._chunk, start))[max(file.at - start, 0) : end - start].data
+            for start in range(file.at // size * size, end if file.size else 0, size)
+        )
+        if hashlib.sha256(data).hexdigest() != file.path:
+            raise broken_chunk("not what the index expects", _CURE)
+        return data
+
+    def _chunk(self, start: int) -> Array:
+        store = ZarrStore(self.store)
+        with corruption_as_damage(_CURE):
+            chunk = np.asarray(store.array(BYTES, self.metadata)[start : start + self.chunk_size])
+        if None in store.stamps.values():
+            raise broken_chunk("missing", "restore it, or run pack again")
+        return chunk
+
+
+def read_index(store: Location) -> pa.Table:
+    try:
+        return from_parquet((store / INDEX).read())
+    except MissingError:
+        raise UsageError(f"{store} is not fully packed yet; run the same pack command again.") from None
+    except (pa.ArrowException, OSError):
+        raise UsageError(f"{store / INDEX} is damaged; delete it and run pack again.") from None
+
+
+def open_pack(store: Location) -> Corpus:
+    index = read_index(store)
+    columns = {name: index[name] for name in VERDICTS}
+    for side in SIDES:
+        digests = index[f"{side}_sha256"]
+        columns |= {
+            side: index[side],
+            f"{side}_path": digests,
+            f"{side}_size": index[f"{side}_size"],
+            f"{side}_stamp": mapped(stamp_of, pa.int64(), pc.fill_null(digests, "")),
+            f"{side}_at": index[f"{side}_offset"],
+        }
+    try:
+        metadata = zarr.open_array(ZarrStore(store), path=BYTES, zarr_format=3).metadata
+    except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
+        raise UsageError(f"{store / BYTES}/zarr.json is missing or damaged; restore it, or pack anew.") from error
+    return Corpus(pa.table(columns), PackReader(store, metadata), index.drop_columns(list(OWN_COLUMNS)))
