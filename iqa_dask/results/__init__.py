@@ -1,0 +1,1 @@
+"""The journal, the table that is derived from it, and its exports."""

@@ -1,0 +1,52 @@
+"""The limits of --fail-on."""
+
+import operator
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from iqa_dask.errors import UsageError, unknown
+from iqa_dask.tables import numbers
+from iqa_dask.text import counted
+
+STATUSES = ("ok", "partial", "damaged", "unsupported", "missing", "unpaired", "mismatched", "too_large", "crashed", "unavailable")
+_COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+_FORM = re.compile(r"\s*([\w-]+)\s*(>=|<=|>|<)\s*(-?(?:\d+\.?\d*|\.\d+))\s*(%?)\s*")
+
+
+@dataclass(frozen=True)
+class Limit:
+    """On a count, it is passed when the count compares so; on a metric, when any image's score does."""
+
+    name: str
+    comparison: str
+    value: float
+    percent: bool
+
+    def __str__(self) -> str:
+        return f"{self.name}{self.comparison}{self.value:g}{'%' * self.percent}"
+
+    def breach(self, table: pa.Table, counts: Mapping[str, int]) -> str | None:
+        compare = _COMPARISONS[self.comparison]
+        if self.name not in counts:
+            beyond = int(compare(numbers(table[self.name]), self.value).sum())
+            return f"{self}: {counted(beyond, 'image')}" if beyond else None
+        count, total = counts[self.name], max(len(table), 1)
+        passed = compare(count * 100, self.value * total) if self.percent else compare(count, self.value)
+        return f"{self}: {count:,} of {len(table):,} ({count / total:.1%})" if passed else None
+
+
+def parse_limits(texts: str | Sequence[str], metrics: Collection[str], counts: Collection[str]) -> list[Limit]:
+    limits = []
+    for text in (part for group in ([texts] if isinstance(texts, str) else texts) for part in group.split(",")):
+        if not (found := _FORM.fullmatch(text)):
+            raise UsageError(f"--fail-on '{text}' is not a limit; write it in quotes, like 'damaged>0' or 'fsimc<0.9'.")
+        name = found[1].lower().replace("-", "_")
+        if name not in metrics and name not in counts:
+            raise unknown("--fail-on count or metric of this run", name, [*counts, *metrics])
+        if name in metrics and found[4]:
+            raise UsageError(f"--fail-on '{text}' limits a score, which takes no percent sign; remove it.")
+        limits.append(Limit(name, found[2], float(found[3]), bool(found[4])))
+    return limits
