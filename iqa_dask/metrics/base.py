@@ -45,6 +45,7 @@ class Info:
     needs_reference: bool = True
     view: int | None = None  # wants the image shrunk to about this many pixels, when it is larger
     note_column: str = ""
+    costly_reference: bool = False  # preparing a reference costs far more than fetching it prepared
 
 
 @dataclass(frozen=True)

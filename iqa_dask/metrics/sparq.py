@@ -60,6 +60,7 @@ class Sparq(Metric):
         range=(0, 1),
         cost=130,
         smallest=SIDE,
+        costly_reference=True,
     )
 
     def __post_init__(self) -> None:

@@ -66,6 +66,7 @@ class Sss(TrainedMetric):
         range=(-1, 1),
         cost=15,
         smallest=SIDE,
+        costly_reference=True,
     )
 
     def __post_init__(self) -> None:

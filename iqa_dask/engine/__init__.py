@@ -1,0 +1,1 @@
+"""Batches, tiles, the cluster and retries: the only place that knows Dask."""

@@ -1,0 +1,68 @@
+"""Cutting rows into batches of a few seconds."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from iqa_dask.arrays import Array
+from iqa_dask.corpus.corpus import SIDES, Reader, file_of
+from iqa_dask.storage.location import Location
+from iqa_dask.tables import groups, numbers, valid
+
+SHORTEST, LONGEST, MOST_BYTES = 0.2, 4.0, 1 << 26
+_CHUNK_SECONDS = 30.0  # rows that share a chunk stay together up to this long
+_ROW_SECONDS, _DECODING = 0.001, 8  # nanoseconds a pixel
+
+
+class Batches:
+    """Rows that share a reference or a chunk stay together. The largest files go first, and batches shrink
+    towards the end, so that no worker is left working alone."""
+
+    def __init__(self, rows: pa.Table, reader: Reader, cost: Array | float) -> None:
+        """`cost` is in nanoseconds a pixel."""
+        seconds = _ROW_SECONDS + reader.pixels(rows) * (_DECODING + cost) * 1e-9
+        chunks = reader.units(rows)
+        self._chunked = chunks is not None
+        units = _by_reference(rows, seconds) if chunks is None else chunks
+        self.order = np.argsort(units, kind="stable")
+        self._units = units[self.order]
+        self._seconds = np.append(0, seconds[self.order].cumsum())
+        own_reference = np.diff(self._units, prepend=-1) != 0
+        image, reference = (numbers(rows[f"{side}_size"], 0)[self.order] for side in SIDES)
+        self._bytes = np.append(0, (image + reference * own_reference).cumsum())
+
+    @property
+    def seconds(self) -> float:
+        return float(self._seconds[-1])
+
+    def cut(self, threads: Callable[[], int], most_rows: int) -> Iterator[slice]:
+        """Stretches of `order`."""
+        start = 0
+        while start < len(self.order):
+            target = float(np.clip((self.seconds - self._seconds[start]) / (3 * threads()), SHORTEST, LONGEST))
+            by_time = np.searchsorted(self._seconds, self._seconds[start] + target)
+            by_bytes = np.searchsorted(self._bytes, self._bytes[start] + MOST_BYTES, "right") - 1
+            stop = int(max(min(by_time, by_bytes, len(self.order)), start + 1))
+            end = int(np.searchsorted(self._units, self._units[stop - 1], "right"))
+            if self._seconds[end] - self._seconds[stop] <= (_CHUNK_SECONDS if self._chunked else target):
+                stop = end
+            stop = min(stop, start + most_rows)
+            yield slice(start, stop)
+            start = stop
+
+
+def witnesses(rows: pa.Table, reader: Reader) -> Iterator[list[Location]]:
+    """For each side, a few objects from all over the corpus."""
+    for side, verdict in zip(SIDES, ("status", "pair_status"), strict=True):
+        present = np.flatnonzero(valid(rows[f"{side}_path"]) & ~valid(rows[verdict]))
+        sample = rows.take(present[:: len(present) // 8 + 1]).to_pylist()
+        yield [reader.witness(file_of(row, side)) for row in sample]
+
+
+def _by_reference(rows: pa.Table, seconds: Array) -> Array:
+    """Units numbered from the one with the slowest row. A row with no reference is a unit of its own."""
+    units = np.where(valid(rows["reference_path"]), groups(rows["reference_path"]), len(rows) + np.arange(len(rows)))
+    slowest = np.zeros(2 * len(rows))
+    np.maximum.at(slowest, units, seconds)
+    return np.asarray(np.argsort(np.argsort(-slowest, kind="stable"))[units])

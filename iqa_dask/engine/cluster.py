@@ -1,0 +1,176 @@
+"""Any Dask cluster, as the engine uses it."""
+
+import logging
+import pkgutil
+import queue
+import time
+import uuid
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
+from itertools import count
+from typing import Any, TypeVar
+
+from distributed import Client, Future, KilledWorker
+
+from iqa_dask.engine.local import local_client
+from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.engine.remote import scheduler_client, slurm_client
+from iqa_dask.engine.worker import Expectation, check, guarded, other_version
+from iqa_dask.errors import UnfinishedError, UsageError
+from iqa_dask.storage.location import Location
+from iqa_dask.text import counted
+
+T = TypeVar("T")
+Flow = Generator[Future, Any, Any]
+"""Yields a future and is resumed with its outcome. It may return a list of flows that follow from it."""
+
+TRIES = 3
+_LOOK_EVERY = 1.0
+log = logging.getLogger(__name__)
+
+
+class Cluster:
+    def __init__(self, client: Client, options: ClusterOptions, expectation: Expectation, tick: Callable[[], None]):
+        self.options = options
+        self._client, self._expectation, self._tick = client, expectation, tick
+        self._workers: dict[str, int] = {}
+        self._looked = self._staffed = time.monotonic()
+        self._turns = count()
+
+    @property
+    def threads(self) -> int:
+        """Those there are, or those that an adaptive cluster could be asked for."""
+        return max(sum(self._workers.values()), (self.options.max_workers or 1) * self.options.threads)
+
+    def submit(self, function: Callable[..., Any], *arguments: Any, spread: bool = False, priority: int = 0) -> Future:
+        """Dask keeps a task beside its inputs. `spread` deals such tasks out in turn instead."""
+        workers = list(self._workers) if spread else []
+        place = {"workers": [workers[next(self._turns) % len(workers)]], "allow_other_workers": True} if workers else {}
+        key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+        task = (guarded, self._expectation, function, *arguments)
+        return self._client.submit(*task, key=key, priority=priority, **place)  # type: ignore[no-any-return]
+
+    def drive(self, flows: Iterable[Flow], width: Callable[[int], int] = lambda threads: 2 * threads) -> None:
+        """Run flows to their ends, with at most `width(threads)` under way."""
+        waiting, following = iter(flows), deque[Flow]()
+        active: dict[Flow, Future] = {}
+        finished: queue.SimpleQueue[Flow] = queue.SimpleQueue()
+
+        def advance(flow: Flow, step: Callable[[], Future]) -> None:
+            try:
+                active[flow] = step()
+                active[flow].add_done_callback(lambda _: finished.put(flow))
+            except StopIteration as end:
+                active.pop(flow, None)
+                following.extend(end.value or ())
+
+        try:
+            while True:
+                while len(active) < width(self.threads) and (flow := following.popleft() if following else next(waiting, None)):
+                    advance(flow, flow.__next__)
+                if not active:
+                    return
+                with suppress(queue.Empty):
+                    flow = finished.get(timeout=_LOOK_EVERY / 4)
+                    advance(flow, _resumption(flow, active[flow]))
+                if time.monotonic() > self._looked + _LOOK_EVERY:
+                    self._look()
+        finally:
+            for flow, future in active.items():
+                flow.close()
+                future.release()
+
+    def each(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]], take: Callable[[T], None]) -> None:
+        """Call `function` on the workers, and `take` here with each result, in any order."""
+
+        def flow(arguments: tuple[Any, ...]) -> Flow:
+            for _ in range(TRIES):
+                with suppress(KilledWorker):
+                    return take((yield self.submit(function, *arguments)))
+            raise UnfinishedError("Workers keep dying on one task; give them more memory, and run the command again.")
+
+        self.drive(map(flow, calls))
+
+    def wait_until_ready(self) -> None:
+        self._look()
+        if not self._workers:
+            log.info(f"Waiting up to {self.options.wait:.0f} s for the first worker.")
+        while not self._workers:
+            time.sleep(_LOOK_EVERY / 4)
+            self._look()
+        if not self.options.is_local:
+            self._check_software("The scheduler", lambda *call: {"": self._client.run_on_scheduler(*call)})
+            self._check_software("A worker", self._client.run)
+            self._client.run(check, self._expectation)
+        link = f"; the dashboard is at {self._client.dashboard_link}"
+        shown = self._client.run_on_scheduler(_serves_pages)
+        log.info(f"Running on {counted(len(self._workers), 'worker')}{link * shown}.")
+
+    def _check_software(self, who: str, run: Callable[..., dict[str, str]]) -> None:
+        try:
+            versions = run(pkgutil.resolve_name, "iqa_dask:__version__")
+        except (ImportError, AttributeError):
+            raise _not_installed(who) from None
+        for version in set(versions.values()) - {self._expectation.version}:
+            raise other_version(who, version, self._expectation.version)
+
+    def _look(self) -> None:
+        self._tick()
+        try:
+            if self._client.status != "running":
+                raise OSError
+            self._workers = self._client.nthreads()
+        except (OSError, AttributeError, CancelledError) as error:
+            raise _scheduler_lost() from error
+        self._looked = time.monotonic()
+        self._staffed = self._looked if self._workers else self._staffed
+        if self._looked > self._staffed + self.options.wait:
+            raise UnfinishedError(f"The cluster has had no worker for {self.options.wait:.0f} s; start some, or raise --wait.")
+
+
+@contextmanager
+def open_cluster(
+    options: ClusterOptions,
+    visible: Iterable[Iterable[Location]] = (),
+    tick: Callable[[], None] = lambda: None,
+    dashboard: bool = False,
+) -> Iterator[Cluster]:
+    """Only a cluster that is started here is stopped here. `tick` is called about once a second."""
+    opening: AbstractContextManager[Client]
+    if options.client is not None:
+        opening = nullcontext(options.client)
+    elif options.is_local:
+        opening, visible = local_client(options, dashboard), ()
+    else:
+        opening = scheduler_client(options) if options.scheduler else slurm_client(options)
+    with opening as client:
+        cluster = Cluster(client, options, Expectation(tuple(filter(None, map(tuple, visible)))), tick)
+        cluster.wait_until_ready()
+        yield cluster
+
+
+def _serves_pages(dask_scheduler: Any) -> bool:
+    """A scheduler always serves HTTP, but a dashboard only with Bokeh."""
+    return bool(dask_scheduler.http_application.applications)
+
+
+def _resumption(flow: Flow, future: Future) -> Callable[[], Future]:
+    try:
+        return partial(flow.send, future.result())
+    except CancelledError as error:
+        raise _scheduler_lost() from error
+    except ModuleNotFoundError as error:
+        raise _not_installed("A worker") from error
+    except Exception as error:
+        return partial(flow.throw, error)
+
+
+def _not_installed(who: str) -> UsageError:
+    return UsageError(f"{who} lacks iqa-dask or a package it needs; install it on the scheduler and every worker.")
+
+
+def _scheduler_lost() -> UnfinishedError:
+    return UnfinishedError("The scheduler was lost or cancelled the work; run the same command again to resume.")

@@ -1,0 +1,93 @@
+"""Reading a batch's files ahead of their use, each once."""
+
+import hashlib
+import time
+from collections import Counter, deque
+from collections.abc import Hashable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from iqa_dask.arrays import Array
+from iqa_dask.corpus.corpus import File, Reader
+from iqa_dask.errors import RowError
+from iqa_dask.storage.base import DeniedError, MissingError, OutageError
+from iqa_dask.storage.retry import hurried
+
+_THREADS, _AHEAD = 8, 1 << 26
+_GIVE_UP_AFTER = 10.0  # seconds of nothing but failures, once retries have run out on as many files as threads
+
+
+class Content(NamedTuple):
+    data: bytes | Array
+    sha256: bytes
+
+
+class Fetcher:
+    """`files` has an entry for each use. A file is kept until `done` has been called that often."""
+
+    def __init__(self, reader: Reader, files: Iterable[File]) -> None:
+        self._identity, self._read = reader.identity, reader.session()
+        self._coming = deque((reader.identity(file), file) for file in files)
+        self._uses = Counter(identity for identity, _ in self._coming)
+        self._held: dict[Hashable, Future[Content]] = {}
+        self._bytes = self._failures = 0
+        self._first_failure, self._last_error = 0.0, ""
+        self._pool = ThreadPoolExecutor(_THREADS)
+        self.successes = self.outages = 0
+
+    def __enter__(self) -> Self:
+        self._read_ahead()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def get(self, file: File) -> Content:
+        identity = self._identity(file)
+        if identity not in self._held:
+            self._start(identity, file)
+        return self._held[identity].result()
+
+    def done(self, file: File) -> None:
+        identity = self._identity(file)
+        self._uses[identity] -= 1
+        if self._uses[identity] <= 0 and self._held.pop(identity, None):
+            self._bytes -= file.size
+        self._read_ahead()
+
+    def _read_ahead(self) -> None:
+        while self._coming and (self._bytes < _AHEAD or len(self._held) < 2):
+            identity, file = self._coming.popleft()
+            if identity not in self._held and self._uses[identity] > 0:
+                self._start(identity, file)
+
+    def _start(self, identity: Hashable, file: File) -> None:
+        self._held[identity] = self._pool.submit(self._fetch, file)
+        self._bytes += file.size
+
+    def _fetch(self, file: File) -> Content:
+        hopeless = self._failures >= _THREADS
+        if hopeless and time.monotonic() > self._first_failure + _GIVE_UP_AFTER:
+            raise RowError("unavailable", self._last_error, "once")
+        hurried.set(hopeless)
+        try:
+            data = self._read(file)
+        except OutageError as error:
+            self._first_failure = self._first_failure if self._failures else time.monotonic()
+            self._failures, self.outages, self._last_error = self._failures + 1, self.outages + 1, str(error)
+            raise as_row_error(error) from None
+        except (MissingError, DeniedError) as error:
+            raise as_row_error(error) from None
+        self._failures, self.successes = 0, self.successes + 1
+        return Content(data, hashlib.sha256(data if isinstance(data, bytes) else np.ascontiguousarray(data).data).digest())
+
+
+def as_row_error(error: MissingError | DeniedError | OutageError) -> RowError:
+    return RowError("unavailable" if isinstance(error, OutageError) else "missing", str(error), "once")
+
+
+def fetch_one(reader: Reader, file: File) -> Content:
+    with Fetcher(reader, [file]) as fetcher:
+        return fetcher.get(file)

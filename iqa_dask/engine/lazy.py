@@ -1,0 +1,85 @@
+"""Scores of image stacks as a lazy Dask array."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.delayed import delayed
+
+from iqa_dask.arrays import Array
+from iqa_dask.engine.tile_tasks import Place, learn
+from iqa_dask.engine.tiles import places
+from iqa_dask.metrics.base import Metric, Parts, UndefinedError, join
+from iqa_dask.metrics.picture import Picture, standard_pixels
+
+_RESULT = np.dtype([("value", float), ("note", object)])
+
+
+def lazy_scores(
+    reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int
+) -> tuple[Any, Any]:
+    """From arrays shaped (n, height, width, channels): the values and the notes, each (n, metrics)."""
+    distorted = dask.array.asarray(distorted)
+    reference = distorted if reference is None else dask.array.asarray(reference)
+    if distorted.shape[1] * distorted.shape[2] > tile_above:
+        rows = [_tiled(*pair, metrics, data_range, tile_above) for pair in zip(reference, distorted, strict=True)]
+    else:
+        whole_images = (distorted.chunks[0], -1, -1, -1)
+        blocks = (stack.rechunk(whole_images).to_delayed().ravel() for stack in (reference, distorted))
+        rows = [
+            dask.array.from_delayed(delayed(_score_block)(*pair, metrics, data_range), (count, len(metrics)), _RESULT)
+            for count, *pair in zip(distorted.chunks[0], *blocks, strict=True)
+        ]
+    results = dask.array.concatenate(rows)
+    return results["value"], results["note"]
+
+
+def _score_block(references: Array, copies: Array, metrics: Sequence[Metric], data_range: float | None) -> Array:
+    results = np.empty((len(copies), len(metrics)), _RESULT)
+    for index, pair in enumerate(zip(references, copies, strict=True)):
+        reference, copy = (Picture(standard_pixels(pixels, data_range)) for pixels in pair)
+        for column, metric in enumerate(metrics):
+            results[index, column] = _outcome(metric.score, reference if metric.info.needs_reference else copy, copy)
+    return results
+
+
+def _tiled(reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int) -> Any:
+    shape = distorted.shape[:2]
+    tiles = places(shape, max(metric.halo(shape) for metric in metrics), tile_above)
+    originals, copies = (
+        [delayed(_strip)(image[place.held.start : place.held.stop], place, data_range) for place in tiles]
+        for image in (reference, distorted)
+    )
+    outcomes = []
+    for metric in metrics:
+        try:
+            metric.check(shape)
+        except UndefinedError as error:
+            outcomes.append((np.nan, str(error)))
+            continue
+        against, whole = originals if metric.info.needs_reference else copies, delayed(metric, traverse=False)
+        context = delayed(learn)(whole, *(whole.survey(tile) for tile in against)) if metric.learns else None
+        parts = [delayed(_measure)(whole, *pair, context) for pair in zip(against, copies, strict=True)]
+        outcomes.append(delayed(_pool)(whole, *parts))
+    return dask.array.from_delayed(delayed(np.array)([outcomes], _RESULT), (1, len(metrics)), _RESULT)
+
+
+def _strip(pixels: Array, place: Place, data_range: float | None) -> Picture:
+    return Picture(standard_pixels(pixels, data_range), place.held.start, place.rows, place.height)
+
+
+def _measure(metric: Metric, reference: Picture, distorted: Picture, context: Any) -> Parts:
+    halo = metric.halo(distorted.shape)
+    return metric.measure(reference.within(halo), distorted.within(halo), context)
+
+
+def _pool(metric: Metric, *tiles: Parts) -> tuple[float, str]:
+    return _outcome(metric.pool, *join(tiles))
+
+
+def _outcome(step: Any, *arguments: Any) -> tuple[float, str]:
+    try:
+        return step(*arguments).value, ""
+    except UndefinedError as error:
+        return np.nan, str(error)

@@ -1,0 +1,85 @@
+"""A cluster of processes on this machine, on loopback."""
+
+import logging
+import signal
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
+
+import dask.config
+import psutil
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from iqa_dask.engine.options import ClusterOptions
+
+_CONFIGURATION = {
+    "distributed.scheduler.allowed-failures": 0,  # the job isolates a killer itself, with far fewer deaths
+    "distributed.scheduler.work-stealing-interval": "100ms",
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+
+
+@contextmanager
+def local_client(options: ClusterOptions, dashboard: bool) -> Iterator[Client]:
+    quiet = not logging.getLogger("iqa_dask").isEnabledFor(logging.DEBUG)
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_CONFIGURATION))
+        stack.enter_context(_without_rerunning_main())
+        if quiet:
+            dask_log = logging.getLogger("distributed")
+            stack.callback(dask_log.setLevel, dask_log.level)
+            dask_log.setLevel(logging.CRITICAL)
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="iqa-dask-", ignore_cleanup_errors=True))
+        with _deaf_to_signals():
+            cluster = LocalCluster(
+                n_workers=options.workers or max(CPU_COUNT // options.threads, 1),
+                threads_per_worker=options.threads,
+                processes=True,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": dashboard},
+                local_directory=scratch,
+                silence_logs=logging.CRITICAL if quiet else logging.WARNING,
+            )
+            stack.callback(_stop, cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
+
+
+def _stop(cluster: LocalCluster) -> None:
+    """Workers hold nothing worth waiting for: every write is whole or absent."""
+    for nanny in cluster.workers.values():
+        nanny.close_gracefully()
+        with suppress(psutil.Error):
+            if nanny.pid:
+                psutil.Process(nanny.pid).kill()
+    cluster.close()
+
+
+@contextmanager
+def _without_rerunning_main() -> Iterator[None]:
+    """Workers need nothing from the caller's script, so it needs no `if __name__ == "__main__"`."""
+    main = sys.modules["__main__"]
+    original, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = original
+
+
+@contextmanager
+def _deaf_to_signals() -> Iterator[None]:
+    """Workers inherit the mask. Ctrl-C reaches the whole process group, and only the driver should answer it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # its own start would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

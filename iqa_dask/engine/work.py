@@ -1,0 +1,130 @@
+"""What every scoring task is given, and what it gives back."""
+
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from iqa_dask.arrays import Shape
+from iqa_dask.corpus.corpus import Reader
+from iqa_dask.engine.worker import time_limit
+from iqa_dask.errors import IqaError, RowError
+from iqa_dask.images.decode import Rules
+from iqa_dask.metrics.base import Metric, Score, UndefinedError
+from iqa_dask.metrics.picture import Picture
+from iqa_dask.results.journal import Journal
+from iqa_dask.results.records import FAILED, as_table, features_column, note_column, score_column
+
+Row = Mapping[str, Any]
+"""A corpus row, with its `key`, the bits of the metrics it `needs`, and any hashes that are `known`."""
+
+_COMPILING_SECONDS = 300
+
+
+class Receipt(NamedTuple):
+    records: pa.Table | None  # only where there is no journal
+    large: Sequence[tuple[int, int]] = ()  # rows left for tiles: their place in the batch, and their needs
+    outage: bool = False
+
+
+@dataclass(frozen=True)
+class Work:
+    reader: Reader
+    metrics: tuple[Metric, ...]
+    keys: tuple[str, ...]
+    rules: Rules
+    run: int
+    journal: Journal | None
+    timeout: float
+    tile_above: int
+
+    def chosen(self, needs: int) -> list[Metric]:
+        return [metric for bit, metric in enumerate(self.metrics) if needs >> bit & 1]
+
+    def bits(self, metrics: Iterable[Metric]) -> int:
+        return sum(1 << self.metrics.index(metric) for metric in metrics)
+
+    def keep(self, records: pa.Table) -> pa.Table | None:
+        if self.journal is None:
+            return records
+        self.journal.append(records)
+        return None
+
+    @contextmanager
+    def limited(self) -> Iterator[None]:
+        if self.timeout < _COMPILING_SECONDS:
+            _compile(self.metrics)
+        with time_limit(self.timeout):
+            yield
+
+
+class Record:
+    """One record of the journal, while it is being filled."""
+
+    def __init__(self, work: Work, row: Row) -> None:
+        self._keys = {metric.info.name: key for metric, key in zip(work.metrics, work.keys, strict=True)}
+        self._depends: set[str] = set()
+        self.fields: dict[str, Any] = {"key": row["key"], "run": work.run, "checked": time.time_ns() // 10**6}
+
+    def decoded(self, shape: Shape, notes: Iterable[str], depends: Iterable[str]) -> None:
+        self.fields |= {"status": "ok", "height": shape[0], "width": shape[1], "notes": "; ".join(notes)}
+        self._depends.update(depends)
+
+    def paired(self, notes: Iterable[str], depends: Iterable[str]) -> None:
+        self.fields |= {"pair_status": "ok", "pair_notes": "; ".join(f"reference: {note}" for note in notes)}
+        self._depends.update(depends)
+
+    def scored(self, metric: Metric, score: Score) -> None:
+        key = self._keys[metric.info.name]
+        self.fields |= {score_column(key): score.value, note_column(key): score.note or None}
+        if metric.feature_names and score.features is not None:
+            self.fields[features_column(metric)] = score.features
+
+    def failed(self, error: RowError, of_pair: bool = False) -> None:
+        prefix = "Reference: " if of_pair and error.status != "mismatched" else ""
+        self.fields |= {"pair_" * of_pair + "status": error.status, "pair_" * of_pair + "reason": prefix + error.reason}
+        self._depends.update([FAILED, *error.depends.split()])
+
+    @contextmanager
+    def catching(self, of_pair: bool = False) -> Iterator[None]:
+        """Whatever one image does wrong ends in its record."""
+        try:
+            yield
+        except RowError as error:
+            self.failed(error, of_pair)
+        except MemoryError:
+            self.failed(RowError("too_large", "Scoring ran out of memory; lower --tile-above.", "once"))
+        except (ArithmeticError, LookupError, ValueError, TypeError) as error:
+            if isinstance(error, IqaError):
+                raise
+            self.failed(RowError("crashed", f"Scoring failed with {error!r}; please report it.", "once"))
+
+    def finished(self) -> dict[str, Any]:
+        return self.fields | {"depends": " ".join(sorted(self._depends))}
+
+
+def table_of(records: Iterable[Record]) -> pa.Table:
+    return as_table([record.finished() for record in records])
+
+
+def undefined(error: UndefinedError) -> Score:
+    return Score(np.nan, str(error))
+
+
+def defined(metric: Metric, score: Score) -> Score:
+    return score if score.note or not np.isnan(score.value) else Score(np.nan, f"{metric.info.name} is undefined here.")
+
+
+@lru_cache(maxsize=4)
+def _compile(metrics: tuple[Metric, ...]) -> None:
+    """So that a short time limit is not spent on a first compilation."""
+    noise = np.random.default_rng(0).integers(256, size=(176, 176, 3), dtype=np.uint8)
+    for pixels in (noise, noise.astype(np.float32)):
+        for metric in metrics:
+            with suppress(UndefinedError):
+                metric.score(Picture(pixels), Picture(pixels[::-1]))

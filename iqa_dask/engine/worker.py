@@ -1,0 +1,106 @@
+"""What a worker process checks and sets up for itself."""
+
+import ctypes
+import faulthandler
+import os
+import socket
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+from typing import Any, TypeVar
+
+import iqa_dask
+from iqa_dask.errors import UsageError
+from iqa_dask.storage.location import Location
+
+T = TypeVar("T")
+PROCESS = uuid.uuid4().hex
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers
+_deadlines: dict[int, float] = {}
+_deadlines_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What the driver assumes of every worker. Of each group in `visible`, one object must exist."""
+
+    visible: tuple[tuple[Location, ...], ...] = ()
+    version: str = iqa_dask.__version__
+    driver: str = PROCESS
+    job: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+
+def guarded(expectation: Expectation, function: Callable[..., T], *arguments: Any) -> T:
+    """Every task runs inside this, so that workers which join late are checked too."""
+    check(expectation)
+    _here.is_driver = expectation.driver == PROCESS
+    if not _here.is_driver:
+        _keep_freed_memory()
+    return function(*arguments)
+
+
+@lru_cache(maxsize=16)
+def check(expectation: Expectation) -> None:
+    worker = f"A worker on {socket.gethostname()}"
+    if expectation.version != iqa_dask.__version__:
+        raise other_version(worker, iqa_dask.__version__, expectation.version)
+    for group in expectation.visible:
+        if not any(location.stat() for location in group):
+            cure = "mount it at that path on every worker, or use a bucket"
+            cure = cure if group[0].is_local else "give the workers the same endpoint and credentials"
+            raise UsageError(f"{worker} cannot see {group[0]}; {cure}.")
+
+
+def other_version(who: str, theirs: str, ours: str) -> UsageError:
+    return UsageError(f"{who} has iqa-dask {theirs}, but this is {ours}; install the same version everywhere.")
+
+
+@contextmanager
+def time_limit(seconds: float) -> Iterator[None]:
+    """End the process if the block overruns: a thread stuck in C cannot be stopped any other way."""
+    _set_deadline(time.monotonic() + seconds)
+    try:
+        yield
+    finally:
+        _set_deadline(None)
+
+
+class _Here:
+    is_driver = True
+
+
+_here = _Here()
+
+
+def _set_deadline(deadline: float | None) -> None:
+    if _here.is_driver:
+        return
+    with _deadlines_lock:
+        _deadlines.pop(threading.get_ident(), None)
+        if deadline:
+            _deadlines[threading.get_ident()] = deadline
+        if _deadlines:
+            left = min(max(min(_deadlines.values()) - time.monotonic(), 0.001), 1e8)
+            faulthandler.dump_traceback_later(left, exit=True, file=_nowhere())
+        else:
+            faulthandler.cancel_dump_traceback_later()
+
+
+@cache
+def _nowhere() -> int:
+    return os.open(os.devnull, os.O_WRONLY)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Dask has glibc return every freed array to the system, and faulting the pages back costs more than FSIM."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_MMAP_THRESHOLD, 32 << 20)
+            mallopt(_TRIM_THRESHOLD, 128 << 20)
