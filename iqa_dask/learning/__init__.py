@@ -1,0 +1,1 @@
+"""Fitting the models: ICA, the global dictionary, SVR and the opinion scale."""

@@ -1,0 +1,1 @@
+"""Logistic fits, correlations and significance."""
