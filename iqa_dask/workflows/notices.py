@@ -1,0 +1,20 @@
+"""What a listing left out, said before work begins."""
+
+import logging
+
+from iqa_dask.corpus.corpus import Corpus
+from iqa_dask.corpus.listing import OTHER_FILES
+from iqa_dask.text import counted
+
+_NAMED = 5
+log = logging.getLogger(__name__)
+
+
+def mention_left_out(corpus: Corpus) -> None:
+    if corpus.skipped:
+        kinds = ", ".join(f"{kind}: {count:,}" for kind, count in corpus.skipped.most_common())
+        hint = " Use --all-files for images that lack an extension." if corpus.skipped[OTHER_FILES] else ""
+        log.info(f"Skipped {counted(corpus.skipped.total(), 'file')} ({kinds}).{hint}")
+    if unused := len(corpus.unused_references):
+        names = ", ".join(corpus.unused_references[:_NAMED].to_pylist()) + ", ..." * (unused > _NAMED)
+        log.warning(f"{counted(unused, 'reference has', 'references have')} no copy: {names}")
