@@ -92,11 +92,11 @@ def firsts(column: Column) -> Array:
     return np.asarray(np.unique(groups(column), return_index=True)[1])
 
 
-def counts(column: Column) -> dict[str, int]:
+def counts(column: Column, most: int | None = None) -> dict[str, int]:
     """Commonest first."""
     found = pc.value_counts(column.drop_null())
     order = pc.sort_indices(pa.table(found.flatten(), ["value", "n"]), [("n", "descending"), ("value", "ascending")])
-    return {pair["values"]: pair["counts"] for pair in found.take(order).to_pylist()}
+    return {pair["values"]: pair["counts"] for pair in found.take(order[:most]).to_pylist()}
 
 
 def attributes(part: pa.Schema | pa.Field) -> dict[str, Any]:

@@ -97,6 +97,11 @@ class Metric:
         """The features that a job keeps, from which `predict` scores without the image."""
         return ()
 
+    @property
+    def poor_below(self) -> float | None:
+        """For a metric on the scale 0 to 100, the score below which an audit calls an image poor."""
+        return None
+
     def predict(self, features: Array) -> Score:
         raise NotImplementedError
 

@@ -55,6 +55,10 @@ class Picture:
         return self.derive(_as_grey)
 
     @property
+    def eight_bit(self) -> "Picture":
+        return self if self.pixels.dtype == np.uint8 else self.like(np.rint(self.pixels.clip(0, 255)).astype(np.uint8))
+
+    @property
     def plane(self) -> Array:
         """The first channel."""
         return self.pixels[..., 0]

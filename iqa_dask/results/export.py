@@ -31,10 +31,17 @@ def check_suffix(suffix: str) -> None:
 def strict(record: dict[str, Any]) -> dict[str, Any]:
     """JSON has neither NaN nor infinity, so they become null, and infinity gets a note."""
     infinite = [name for name, value in record.items() if isinstance(value, float) and math.isinf(value)]
-    plain = {name: None if isinstance(value, float) and not math.isfinite(value) else value for name, value in record.items()}
-    if infinite:
-        plain["notes"] = "; ".join(filter(None, [plain.get("notes"), *(f"{name} is infinite" for name in infinite)]))
-    return plain
+    notes = "; ".join(filter(None, [record.get("notes"), *(f"{name} is infinite" for name in infinite)]))
+    return dict(plain(record), **({"notes": notes} if infinite else {}))
+
+
+def plain(value: Any) -> Any:
+    """Nested figures, with null for those that are not finite."""
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _csv(table: pa.Table, for_terminal: bool) -> Iterator[bytes]:

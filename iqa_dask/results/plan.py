@@ -15,10 +15,11 @@ from iqa_dask.images.decode import Rules
 from iqa_dask.metrics.base import Metric
 from iqa_dask.metrics.registry import METRICS
 from iqa_dask.results.records import features_column, row_keys
+from iqa_dask.storage.marker import MARKER
 from iqa_dask.tables import TEXT, attributes, described, from_parquet, mapped, numbers, to_parquet
 
 OWN_COLUMNS = ("key", *SIDES, "image_size", "status", "reason", "pair_status", "pair_reason")
-_RESERVED = {*OWN_COLUMNS, *METRICS, "row", "width", "height", "bytes", "sha256", "notes", "zarr.json", "lease", "data"}
+_RESERVED = {*OWN_COLUMNS, *METRICS, "row", "width", "height", "bytes", "sha256", "notes", "zarr.json", "lease", "data", MARKER}
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Stored:
             "model_hash": metric.model_hash,
             "options": metric.options,
             "key": metric.key,
-        }
+        } | ({} if metric.poor_below is None else {"poor_below": metric.poor_below})
         names = list(metric.feature_names)
         return cls(info.name, metric.key, info.needs_reference, info.note_column, features_column(metric), names, about)
 
@@ -59,9 +60,8 @@ class Plan:
 
     @classmethod
     def of(cls, corpus: Corpus, metrics: Sequence[Metric], rules: Rules, run: int, conditions: set[str]) -> "Plan":
-        rows = _within_limit(corpus.rows, rules).append_column("key", row_keys(corpus)).select(OWN_COLUMNS)
-        for field, column in zip(corpus.carried.schema, corpus.carried.columns, strict=True):
-            rows = rows.append_column(field.with_name(free_name(field.name, rows.column_names)), column)
+        rows = within_limit(corpus.rows, rules).append_column("key", row_keys(corpus)).select(OWN_COLUMNS)
+        rows = with_carried(rows, corpus.carried)
         holding = sorted(rules.conditions | conditions)
         return cls(rows, [Stored.of(metric) for metric in metrics], run, holding, str(corpus.reader.root("image")))
 
@@ -76,7 +76,13 @@ class Plan:
         return cls(rows, [Stored(**metric) for metric in about.pop("metrics")], **about)
 
 
-def free_name(title: str, taken: Sequence[str]) -> str:
+def with_carried(rows: pa.Table, carried: pa.Table) -> pa.Table:
+    for field, column in zip(carried.schema, carried.columns, strict=True):
+        rows = rows.append_column(field.with_name(_free_name(field.name, rows.column_names)), column)
+    return rows
+
+
+def _free_name(title: str, taken: Sequence[str]) -> str:
     """A manifest's column under a name that is safe as a folder's, and is not one of ours."""
     name = re.sub(r"[/\\\x00-\x1f]|^[._]+", "_", title)[:100] or "column"
     folded = {other.lower() for other in taken}
@@ -87,7 +93,7 @@ def free_name(title: str, taken: Sequence[str]) -> str:
     return name
 
 
-def _within_limit(rows: pa.Table, rules: Rules) -> pa.Table:
+def within_limit(rows: pa.Table, rules: Rules) -> pa.Table:
     """A file that is too large is never read."""
 
     def refusal(size: int, prefix: str) -> str:

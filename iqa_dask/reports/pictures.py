@@ -1,0 +1,55 @@
+"""Thumbnails and heat maps. They are made from pixels alone, so they carry no EXIF."""
+
+import io
+
+import numpy as np
+from PIL import Image
+
+from iqa_dask.arrays import Array, Shape
+from iqa_dask.metrics.picture import Picture
+
+THUMBNAIL = 384
+_MOST_BYTES = 40_000  # of a thumbnail, which bounds the size of a report
+_HEAT = np.array([(255, 235, 120), (250, 160, 40), (220, 50, 30), (120, 0, 90)])
+
+
+def thumbnail(picture: Picture) -> bytes:
+    return _small_jpeg(_fitted(picture, THUMBNAIL))
+
+
+def heat_map_thumbnail(copy: Picture, loss: Array) -> bytes:
+    return _small_jpeg(_overlaid(_fitted(copy, THUMBNAIL), loss))
+
+
+def heat_map(copy: Picture, loss: Array) -> bytes:
+    """A PNG of the copy in pale grey, tinted from yellow to purple where it is worse."""
+    _overlaid(_fitted(copy, 4096), loss).save(out := io.BytesIO(), "PNG", compress_level=3)
+    return out.getvalue()
+
+
+def fitted_shape(shape: Shape, side: int) -> Shape:
+    scale = min(side / max(shape), 1)
+    return max(round(shape[0] * scale), 1), max(round(shape[1] * scale), 1)
+
+
+def _fitted(picture: Picture, side: int) -> Image.Image:
+    image = Image.fromarray(picture.eight_bit.rgb)
+    return image.resize(fitted_shape(picture.shape, side)[::-1], Image.Resampling.LANCZOS, reducing_gap=3)
+
+
+def _overlaid(image: Image.Image, loss: Array) -> Image.Image:
+    """The scale is fixed, so that maps of different copies compare. The root brings out small losses."""
+    spread = Image.fromarray(np.asarray(loss, np.float32)).resize(image.size, Image.Resampling.BILINEAR)
+    heat = np.sqrt(np.asarray(spread).clip(0, 1))
+    tint = np.dstack([np.interp(heat, np.linspace(0.1, 0.9, len(_HEAT)), channel) for channel in _HEAT.T])
+    pale = image.convert("L").point(lambda level: 140 + level * 0.45).convert("RGB")
+    opacity = Image.fromarray((np.minimum(2.2 * heat, 0.88) * 255).astype(np.uint8))
+    return Image.composite(Image.fromarray(tint.astype(np.uint8)), pale, opacity)
+
+
+def _small_jpeg(image: Image.Image) -> bytes:
+    for quality in (85, 70, 50, 30, 10):
+        image.save(out := io.BytesIO(), "JPEG", quality=quality, optimize=True)
+        if out.tell() <= _MOST_BYTES:
+            break
+    return out.getvalue()
