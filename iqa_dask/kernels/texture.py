@@ -15,24 +15,20 @@ _PATTERN_OF = np.array(
 
 @kernel
 def block_energies(plane: Array, side: int) -> Array:
-    """For each block, the means of: the squared and the absolute 3 x 3 high-pass, and gx², gy² and gx·gy."""
+    """For each block, the mean squares of the 3 x 3 high-pass and of the gradient."""
     rows, columns = (plane.shape[0] - 2) // side, (plane.shape[1] - 2) // side
-    out = np.zeros((5, rows, columns), np.float32)
-    sums = np.empty((5, columns * side), np.float32)
+    out = np.zeros((2, rows, columns), np.float32)
+    sums = np.empty((2, columns * side), np.float32)
     for row in range(rows):
         sums[:] = 0
         for y in range(row * side, (row + 1) * side):
             above, level, below = plane[y], plane[y + 1], plane[y + 2]
             for x in range(columns * side):
-                around = above[x + 1] + below[x + 1] + level[x] + level[x + 2]
-                detail = level[x + 1] - np.float32(0.25) * around
+                detail = level[x + 1] - np.float32(0.25) * (above[x + 1] + below[x + 1] + level[x] + level[x + 2])
                 across, down = level[x + 2] - level[x], below[x + 1] - above[x + 1]
                 sums[0, x] += detail * detail
-                sums[1, x] += abs(detail)
-                sums[2, x] += across * across
-                sums[3, x] += down * down
-                sums[4, x] += across * down
-        for kind in range(5):
+                sums[1, x] += across * across + down * down
+        for kind in range(2):
             for column in range(columns):
                 for x in range(column * side, (column + 1) * side):
                     out[kind, row, column] += sums[kind, x] / (side * side)

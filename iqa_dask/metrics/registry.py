@@ -11,6 +11,7 @@ from iqa_dask.metrics.fsim import Fsim, FsimC
 from iqa_dask.metrics.gmsd import Gmsd
 from iqa_dask.metrics.ms_ssim import MsSsim
 from iqa_dask.metrics.nferm import Nferm
+from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.psnr import Psnr
 from iqa_dask.metrics.sff import Sff
 from iqa_dask.metrics.sparq import Sparq
@@ -20,10 +21,10 @@ from iqa_dask.models.file import Model
 
 METRICS: dict[str, type[Metric]] = {
     kind.about.name: kind
-    for kind in (Fsim, FsimC, Sff, Sparq, Sss, Psnr, Ssim, MsSsim, Gmsd, Nferm, FreeEnergy)
+    for kind in (Fsim, FsimC, Sff, Sparq, Sss, Psnr, Ssim, MsSsim, Gmsd, Nferm, FreeEnergy, Photo)
 }
 DEFAULT_WITH_REFERENCE = ("fsimc", "sff")
-DEFAULT_WITHOUT_REFERENCE = ("nferm",)
+DEFAULT_WITHOUT_REFERENCE = ("photo", "nferm")
 
 _TRUTHS = {
     "true": True,

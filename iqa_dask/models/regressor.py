@@ -1,5 +1,6 @@
-"""A fitted support vector regressor with a Gaussian kernel. Prediction needs NumPy only."""
+"""A fitted regressor with a Gaussian kernel. Prediction needs NumPy only."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,17 +16,12 @@ class Prediction(NamedTuple):
 
 
 def check_regressor(model: Model, feature_count: int) -> None:
-    model.expect(
-        columns=("f",),
-        knots=("f", "k"),
-        levels=("k",),
-        support=("n", "f"),
-        weights=("n",),
-        intercept=(),
-        gamma=(),
-        reach=(),
-        higher_is_better=(),
-    )
+    model.expect(columns=("f",), knots=("f", "k"), levels=("k",))
+    model.expect(intercept=(), gamma=(), reach=(), higher_is_better=())
+    if "projection" in model.arrays:
+        model.expect(columns=("f",), projection=("f", "d"), support=("n", "d"), weights=("n",), outputs=(2, "m"))
+    else:
+        model.expect(columns=("f",), support=("n", "f"), weights=("n",))
     columns = model.arrays["columns"]
     if columns.dtype.kind != "i" or columns.min() < 0 or columns.max() >= feature_count:
         raise UsageError(f"This {model.kind} model uses features that do not exist; train it again.")
@@ -40,9 +36,17 @@ def scaled(features: Array, knots: Array, levels: Array) -> Array:
     return result
 
 
+def placed(arrays: Mapping[str, Array], features: Array) -> Array:
+    """Where features lie in the space of the support. Those that are projected stay within their knots."""
+    points = scaled(features[..., arrays["columns"]].astype(float), arrays["knots"], arrays["levels"])
+    if "projection" in arrays:
+        return np.asarray(points.clip(*arrays["levels"][[0, -1]]) @ arrays["projection"])
+    return points
+
+
 def predict(model: Model, features: Array) -> Prediction:
     arrays = model.arrays
-    point = scaled(features[arrays["columns"]].astype(float), arrays["knots"], arrays["levels"])
-    distances = np.square(arrays["support"] - point).sum(axis=1)
+    distances = np.square(arrays["support"] - placed(arrays, features)).sum(axis=1)
     value = (arrays["weights"] * np.exp(-arrays["gamma"] * distances)).sum() + arrays["intercept"]
+    value = np.interp(value, *arrays["outputs"]) if "outputs" in arrays else value
     return Prediction(float(value), bool(distances.min() > arrays["reach"] ** 2))

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from iqa_dask.errors import UsageError
-from iqa_dask.storage.base import Blob, Entry, MissingError, Store
+from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, Store
 from iqa_dask.storage.local import LocalStore
 from iqa_dask.text import without_secrets
 
@@ -117,6 +117,13 @@ class Location:
 
     def delete(self) -> None:
         self.store.delete(self.path)
+
+    def check_writable(self) -> None:
+        """For a local path, without writing anything."""
+        if self.is_local:
+            nearest = next(folder for folder in Path(self.url).parents if folder.exists())
+            if Path(self.url).is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
+                raise DeniedError(f"{self} cannot be written as a file; choose a place that you can write to.")
 
     def read_all(self, names: Iterable[str]) -> Iterator[bytes]:
         with ThreadPoolExecutor(_AT_ONCE) as pool:

@@ -1,0 +1,108 @@
+"""Plain faults of a photograph. A severity is 0 where one is absent, 1 where it is plain, and 2 at worst."""
+
+from itertools import product
+
+import numpy as np
+
+from iqa_dask.arrays import Array
+from iqa_dask.metrics.photo_features import Scene, quantiles
+from iqa_dask.metrics.picture import Picture
+
+FAULTS = ("blank", "low resolution", "blurred", "noisy", "too dark", "blown out", "heavily compressed")
+_WORTH_NAMING = 0.25  # in a photograph that is poor anyway
+_STEPS = np.arange(24, 256) / 8  # of a JPEG block's mean, in grey levels
+_GAPS = np.arange(8, 512) / 4
+
+
+def severities(scene: Scene, decoded: Picture) -> Array:
+    return np.array(
+        [
+            2.0 * _is_blank(scene),
+            _between(np.sqrt(np.prod(decoded.shape)), 480, 240, 64),
+            _between(_edge_sharpness(scene), 0.36, 0.18, 0.09),
+            _between(_noise(scene), 2.5, 6, 14),
+            _between(quantiles(scene.luma[1], 0.995), 120, 56, 15),
+            _between(_washed_out_share(scene), 0.15, 0.4, 0.95),
+            _between(_quantisation(decoded), 3, 6.3, 20),
+        ]
+    )
+
+
+def ceiling(severity: Array) -> float:
+    """Few of the rated photographs have some of these faults, so the regressor alone would miss them."""
+    return 0.0 if severity[0] else float(np.interp(severity.max(), (0.5, 1, 2), (100, 30, 10)))
+
+
+def causes(severity: Array) -> list[str]:
+    """Gravest first. A blank frame has no other fault, and a small image is bound to look blurred."""
+    if severity[0]:
+        return [FAULTS[0]]
+    named = [FAULTS[index] for index in np.argsort(-severity, kind="stable") if severity[index] >= _WORTH_NAMING]
+    return [name for name in named if name != "blurred" or severity[1] < 0.5]
+
+
+def _between(value: float | Array, absent: float, plain: float, worst: float) -> float:
+    sign = np.sign(worst - absent)
+    return float(np.interp(sign * np.log(max(float(value), 1e-6)), sign * np.log([absent, plain, worst]), (0, 1, 2)))
+
+
+def _is_blank(scene: Scene) -> bool:
+    """Judged coarsely, so that a lens cap's noise does not count as content."""
+    return all(np.ptp(pyramid[3]) < 8 for pyramid in (scene.luma, scene.i, scene.q))
+
+
+def _edge_sharpness(scene: Scene) -> float:
+    """Fine against coarse detail in the busiest hundredth of the blocks. Fog and shallow focus leave it high."""
+    fine, coarse = (quantiles(scene.energies[level][0], 0.99) for level in (0, 2))
+    return float(np.sqrt(fine / (coarse + 0.01)))
+
+
+def _noise(scene: Scene) -> float:
+    """The deviation in the flattest blocks, as far as halving removes it. Texture survives halving."""
+    fine, middle = (scene.energies[level][0][scene.grid] for level in (0, 1))
+    lit = (scene.brightness > 16) & (scene.brightness < 232)
+    lit |= lit.mean() < 0.1
+    flat = lit & (fine <= quantiles(fine[lit], 0.25))
+    whiteness = fine[flat].mean() / (middle[flat].mean() + 0.05)
+    return float(np.sqrt(fine[flat].mean() / 1.25) * np.interp(whiteness, (0.7, 1.3), (0, 1)))
+
+
+def _washed_out_share(scene: Scene) -> float:
+    """The clipped share, as far as the rest is bright too, which it is not on a white backdrop or a page of text."""
+    brightest = np.ascontiguousarray(np.moveaxis(scene.rgb[::4, ::4], 2, 0)).max(axis=0)
+    clipped = (brightest > 250) & (scene.luma[0][::4, ::4] > 200)
+    rest = brightest[scene.luma[0][::4, ::4] < 245]
+    return float(clipped.mean() * np.interp(np.median(rest) if len(rest) else 255, (120, 170), (0, 1)))
+
+
+def _quantisation(decoded: Picture) -> float:
+    """The step between the means of JPEG's blocks, where they all lie on one coarse ladder.
+
+    A large JPEG is decoded with blocks of 4 pixels or fewer, and is judged more mildly, as it looks.
+    """
+    top, left = (max(side // 2 - 384, 0) for side in decoded.shape)
+    grey = Picture(decoded.pixels[top : top + 768, left : left + 768]).grey.plane
+    sums = np.pad(grey.astype(np.int32).cumsum(axis=1, dtype=np.int32).cumsum(axis=0, dtype=np.int32), (1, 0))
+    found = 0.0
+    for side in (8, 4, 3, 2, 1):
+        # A rotated file has its blocks aligned with the far edge.
+        starts = [{-start % side, (size - start) % side} for start, size in zip((top, left), decoded.shape, strict=True)]
+        for y, x in product(*starts):
+            corners, skip = sums[y::side, x::side], 8 // side
+            means = np.diff(corners[1::skip] - corners[:-1:skip], axis=1) / side**2
+            found = max(found, _ladder_step(np.abs(np.diff(means, axis=1))) * np.sqrt(side / 8))
+    return found
+
+
+def _ladder_step(gaps: Array) -> float:
+    counts = np.bincount(np.rint(gaps.ravel() * 4).astype(int), minlength=512)[8:512]
+    if counts.sum() < 50:
+        return 0.0
+    fitting = _ON_RUNG @ counts > 0.7 * counts.sum()
+    fitting &= _ON_FIRST_RUNG @ counts > 0.2 * counts.sum()
+    return float(_STEPS[fitting][(_ON_RUNG @ counts)[fitting].argmax()]) if fitting.any() else 0.0
+
+
+_RUNGS = _GAPS / _STEPS[:, None]
+_ON_RUNG = np.where(_RUNGS > 0.5, np.cos(2 * np.pi * _RUNGS), -1)
+_ON_FIRST_RUNG = (np.abs(_RUNGS - 1) < 0.2).astype(float)

@@ -1,0 +1,106 @@
+"""Opinions from results, from a table, or from a file that is joined on by image name."""
+
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from iqa_dask.arrays import Array
+from iqa_dask.corpus.columns import carried_columns, check_roles, find_roles, names_role, with_direction
+from iqa_dask.corpus.corpus import Selection
+from iqa_dask.corpus.pairing import pair
+from iqa_dask.corpus.sheet import Sheet, read_sheet
+from iqa_dask.errors import UsageError
+from iqa_dask.storage.location import Location
+from iqa_dask.tables import TEXT, Column, as_numpy, attributes, groups, numbers, valid
+from iqa_dask.text import counted
+
+OPINION_COLUMNS = ("opinion", "opinion_std", "distortion")
+
+log = logging.getLogger(__name__)
+
+
+def read_table(file: Location, selection: Selection, roles: tuple[str, ...] = ("opinion", "image")) -> tuple[pa.Table, Sheet]:
+    """With its columns under their usual names. The header is the first line that names one of `roles`."""
+    chosen = selection.columns
+    check_roles(chosen)
+    sheet = read_sheet(file.read(), str(file), lambda titles: any(names_role(titles, role, chosen) for role in roles))
+    found = find_roles(sheet, chosen)
+    table = carried_columns(sheet, found, selection)
+    for role in (role for role in ("image", "reference") if role in found):
+        table = table.append_column(role, sheet.text(found[role])) if table.num_columns else pa.table({role: sheet.text(found[role])})
+    return table, sheet
+
+
+def with_opinions(table: pa.Table, name: str, file: Location | None, selection: Selection) -> pa.Table:
+    if file is not None:
+        rated = read_table(file, selection)[0]
+        for side, columns in ((name, table.column_names), (file, rated.column_names)):
+            if "image" not in columns:
+                raise UsageError(f"{side} has no image column to join opinions by; name it with --column image=NAME.")
+        _require_opinions(rated, str(file), "name its column with --column opinion=NAME")
+        table = _joined(table, rated, file)
+    _require_opinions(table, name, "give them with --opinions FILE, or name their column with --column opinion=NAME")
+    if selection.opinion_direction:
+        field = with_direction(table.select(["opinion"]), selection.opinion_direction).field("opinion")
+        table = table.set_column(table.column_names.index("opinion"), field, table["opinion"])
+    return table
+
+
+def higher_is_better(table: pa.Table) -> bool:
+    return bool(attributes(table.field("opinion")).get("direction", "higher") == "higher")
+
+
+def reference_groups(table: pa.Table) -> Array:
+    """Numbered by the references' names, whatever the order of rows. A row without one is a group of its own."""
+    names = as_numpy(table["reference"]) if "reference" in table.column_names else np.full(len(table), "", object)
+    group = np.unique(names, return_inverse=True)[1]
+    return np.where(names == "", len(table) + np.arange(len(table)), group)
+
+
+def distortions(table: pa.Table) -> Array:
+    return as_numpy(table["distortion"].cast(TEXT)) if "distortion" in table.column_names else np.full(len(table), "", object)
+
+
+def as_quality(opinions: Array, higher: bool, scale: tuple[float, float] | None) -> Array:
+    """From 0 for the worst end of the scale to 100. Without a scale, the extremes are its ends."""
+    low, high = sorted(scale) if scale else (np.nanmin(opinions), np.nanmax(opinions))
+    if not low < high:
+        raise UsageError("The scale of opinions has no width; give different ends, or opinions that differ.")
+    share = ((opinions - low) / (high - low)).clip(0, 1)
+    return np.asarray(100 * (share if higher else 1 - share))
+
+
+def _require_opinions(table: pa.Table, name: str, cure: str) -> None:
+    if "opinion" not in table.column_names:
+        raise UsageError(f"{name} has no opinions; {cure}.")
+
+
+def _joined(table: pa.Table, rated: pa.Table, file: Location) -> pa.Table:
+    """By path, and failing that by file name, as long as only one opinion fits."""
+    rated = rated.filter(rated["image"].is_valid())
+    forms: list[Callable[[Column], Column]] = [
+        lambda names: pc.replace_substring_regex(pc.replace_substring(names, "\\", "/"), r"^\./", ""),
+        lambda names: pc.replace_substring_regex(names, r"^.*[/\\]", ""),
+    ]
+    row = np.full(len(table), -1)
+    for form in forms:
+        names = form(table["image"].fill_null(""))
+        found = pair(names, pa.table({"name": form(rated["image"]), "row": np.arange(len(rated))}))[0]["row"]
+        spellings = np.unique(np.stack([groups(names), groups(table["image"])]), axis=1)[0]
+        unambiguous = np.bincount(spellings)[groups(names)] == 1
+        row = np.where((row < 0) & unambiguous & valid(found), numbers(found, -1), row)
+    if (row < 0).all():
+        raise UsageError(f"No image in {file} is among those scored; check that both name the images alike.")
+    if (row < 0).any():
+        log.warning(f"{counted(int((row < 0).sum()), 'image has', 'images have')} no opinion in {file}, or several.")
+    rated = rated.take(pa.array(row, mask=row < 0))
+    has_references = "reference" in table.column_names and any(as_numpy(table["reference"]))
+    wanted = OPINION_COLUMNS if has_references else (*OPINION_COLUMNS, "reference")
+    names = [name for name in wanted if name in rated.column_names]
+    table = table.drop_columns([name for name in {*names, "opinion_std"} if name in table.column_names])
+    for name in names:
+        table = table.append_column(rated.field(name), rated[name])
+    return table

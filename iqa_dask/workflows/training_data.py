@@ -1,0 +1,155 @@
+"""What `train` learns from: blocks or features made across the cluster, or features that are already stored."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from iqa_dask.arrays import Array
+from iqa_dask.corpus.columns import plain
+from iqa_dask.corpus.corpus import Corpus
+from iqa_dask.corpus.sheet import SUFFIXES
+from iqa_dask.engine.batches import witnesses
+from iqa_dask.engine.cluster import Cluster, open_cluster
+from iqa_dask.engine.each_image import Function, each_image
+from iqa_dask.errors import RowError, UnfinishedError, UsageError
+from iqa_dask.images.decode import Opened
+from iqa_dask.learning.samples import Sampler
+from iqa_dask.metrics import nferm, photo
+from iqa_dask.metrics.picture import Picture
+from iqa_dask.results.folder import TABLE, ResultsFolder
+from iqa_dask.storage.location import Location, Where
+from iqa_dask.storage.marker import read_marker
+from iqa_dask.tables import numbers, valid
+from iqa_dask.text import counted
+from iqa_dask.workflows.job import Outlook
+from iqa_dask.workflows.opinions import read_table, with_opinions
+from iqa_dask.workflows.settings import Settings
+
+_FEWEST_BLOCKS_AN_IMAGE = 20  # so that a huge corpus is sampled, not read
+
+log = logging.getLogger(__name__)
+
+
+class TrainingData:
+    """Holds the cluster, once something needs it."""
+
+    def __init__(self, source: Where, settings: Settings) -> None:
+        self.source, self.settings = Location.of(source, settings.source_options), settings
+        self.left_out: Counter[str] = Counter()
+        self._stack, self._cluster = ExitStack(), None
+
+    @contextmanager
+    def opened(self) -> Iterator["TrainingData"]:
+        with self._stack:
+            yield self
+
+    def cluster(self, corpus: Corpus | None = None) -> Cluster:
+        if self._cluster is None:
+            visible = [next(witnesses(corpus.rows, corpus.reader))] if corpus else []
+            self._cluster = self._stack.enter_context(open_cluster(self.settings.cluster, visible))
+        return self._cluster
+
+    def outlook(self, kind: str) -> Outlook:
+        if (table := self._stored_features(kind)) is not None:
+            return Outlook(len(table), 0, len(table))
+        return Outlook.of(self._corpus().rows, 0)
+
+    def blocks(self, count: int, seed: int, grey: bool) -> tuple[Array, int]:
+        """And the number of images that they came from."""
+        corpus = self._corpus()
+        rank = np.random.RandomState(seed).permutation(len(corpus.rows))
+        corpus = corpus.only(rank < max(count // _FEWEST_BLOCKS_AN_IMAGE, 1))
+        found = self._of_each(corpus, Sampler(-(-count // len(corpus.rows)), seed, grey), cost=2)
+        found = [blocks for blocks in found if blocks is not None]
+        return np.concatenate(found)[:count], len(found)
+
+    def features(self, kind: str, opinions: Location | None) -> tuple[Array, pa.Table]:
+        """With their opinions, row for row. Rows that lack either are counted in `left_out`."""
+        if (table := self._stored_features(kind)) is not None:
+            table = with_opinions(table, str(self.source), opinions, self.settings.selection)
+            features = np.stack([numbers(table[name]) for name in nferm.FEATURES], axis=1).astype(float)
+            self.left_out["no features"] = int((~np.isfinite(features).all(axis=1)).sum())
+        else:
+            corpus = self._corpus()
+            table = corpus.rows.select(["image", "reference"])
+            for field in (field for field in corpus.carried.schema if field.name not in table.column_names):
+                table = table.append_column(field, corpus.carried[field.name])
+            table = with_opinions(table, str(self.source), opinions, self.settings.selection)
+            function, cost = _FEATURES[kind]
+            found = self._of_each(corpus, function, cost)
+            absent = np.full(len(next(row for row in found if row is not None)), np.nan)
+            features = np.array([absent if row is None else row for row in found])
+        complete, rated = np.isfinite(features).all(axis=1), np.isfinite(numbers(table["opinion"]))
+        self.left_out["no opinion"] = int((complete & ~rated).sum())
+        return features[complete & rated], table.filter(complete & rated)
+
+    def _corpus(self) -> Corpus:
+        return self.settings.corpus(self.source.url)
+
+    def _stored_features(self, kind: str) -> pa.Table | None:
+        if kind != "nferm":
+            return None
+        is_file = self.source.stat() is not None
+        if is_file and self.source.suffix in SUFFIXES:
+            return self._feature_table()
+        if is_file or (self.source.name != TABLE and (read_marker(self.source) or {}).get("kind") != "results"):
+            return None
+        table = ResultsFolder.find(self.source).table()
+        if "nferm_x1" not in table.column_names:
+            raise UsageError(f"{self.source} holds no NFERM features; score it with --metrics nferm first.")
+        table = table.drop_columns([name for name in nferm.FEATURES if name in table.column_names])
+        return table.rename_columns({f"nferm_{name}": name for name in nferm.FEATURES})
+
+    def _feature_table(self) -> pa.Table | None:
+        try:
+            table, sheet = read_table(self.source, self.settings.selection)
+        except UsageError:
+            if self.source.suffix in (".txt", ".lst", ".list"):  # may be a bare list of images
+                return None
+            raise
+        titles = {plain(title).removeprefix("nferm_"): title for title in sheet.cells.column_names}
+        if "image" in table.column_names and not {"x1", "x23"} <= titles.keys():
+            return None
+        if absent := [name for name in nferm.FEATURES if name not in titles]:
+            raise UsageError(f"{self.source} names no images, and lacks the feature {absent[0]}; give x1 to x23.")
+        table = table.drop_columns([name for name in nferm.FEATURES if name in table.column_names])
+        for name in nferm.FEATURES:
+            table = table.append_column(name, sheet.numbers(titles[name]))
+        return table
+
+    def _of_each(self, corpus: Corpus, function: Function, cost: float) -> list[Any]:
+        """None for an image that cannot be used."""
+        present = ~valid(corpus.rows["status"])
+        rows, settings = corpus.rows.filter(present), self.settings
+        cluster, advance = self.cluster(corpus), settings.counter(len(rows))
+        values = iter(each_image(cluster, rows, corpus.reader, settings.rules, function, cost, advance))
+        listed = corpus.rows.select(["status", "reason"]).to_pylist()
+        outcomes = [RowError(**row) if row["status"] else next(values) for row in listed]
+        failures = [outcome for outcome in outcomes if isinstance(outcome, RowError)]
+        if outage := next((error for error in failures if error.status == "unavailable"), None):
+            raise UnfinishedError(outage.reason)
+        if len(failures) == len(outcomes):
+            raise UsageError(f"No image of {self.source} can be used. {failures[0].reason}")
+        if failures:
+            log.warning(f"{counted(len(failures), 'image is', 'images are')} left out. The first: {failures[0].reason}")
+        self.left_out.update(error.status for error in failures)
+        return [None if isinstance(outcome, RowError) else outcome for outcome in outcomes]
+
+
+def _nferm_features(image: Opened, row: int) -> Array:
+    return nferm.features(Picture(image.pixels()))
+
+
+def _photo_features(image: Opened, row: int) -> Array:
+    return photo.features(Picture(image.pixels(photo.VIEW)))
+
+
+_FEATURES: dict[str, tuple[Callable[[Opened, int], Array], float]] = {
+    "nferm": (_nferm_features, nferm.Nferm.about.cost),
+    "photo": (_photo_features, nferm.Nferm.about.cost),
+}
