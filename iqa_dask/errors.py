@@ -49,6 +49,5 @@ def check_format(what: str, found: object, supported: int) -> None:
         raise UsageError(f"{what} has no valid format version, so it is damaged or not made by iqa-dask.")
     if found > supported:
         raise UsageError(
-            f"{what} has format version {found}, newer than this release reads ({supported}); "
-            "upgrade iqa-dask."
+            f"{what} has format version {found}, newer than this release reads ({supported}); upgrade iqa-dask."
         )

@@ -42,7 +42,7 @@ def joined(*pieces: Column | str, between: str = "") -> Column:
     """Row by row, leaving out what is absent."""
     whole = text("")
     for piece in pieces:
-        following = (text(piece) if isinstance(piece, str) else piece.fill_null(""))
+        following = text(piece) if isinstance(piece, str) else piece.fill_null("")
         gap = pc.if_else(pc.or_(pc.equal(whole, ""), pc.equal(following, "")), text(""), text(between))
         whole = pc.binary_join_element_wise(whole, following, gap)
     return whole

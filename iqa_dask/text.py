@@ -1,7 +1,9 @@
 """Text as people save it, and as it is safe to show."""
 
 import codecs
+import math
 import re
+from typing import Any
 
 from iqa_dask.errors import UsageError
 
@@ -54,3 +56,19 @@ def in_bytes(size: float) -> str:
             return f"{size:.0f} {unit}" if unit == "bytes" else f"{size:.1f} {unit}"
         size /= 1000
     return f"{size:,.1f} TB"
+
+
+def figure(value: float | None, decimals: int | None = None) -> str:
+    """By default with four decimals, or with one from 10 up."""
+    if value is None or value != value:
+        return "–"
+    return f"{value:.{(1 if abs(value) >= 10 else 4) if decimals is None else decimals}f}"
+
+
+def finite(value: Any) -> Any:
+    """Nested figures, with null for those that are not finite."""
+    if isinstance(value, dict):
+        return {name: finite(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

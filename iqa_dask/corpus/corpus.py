@@ -15,7 +15,9 @@ from iqa_dask.storage.location import Location
 from iqa_dask.tables import TEXT, mask, numbers, text, where
 
 SIDES = ("image", "reference")
-FILES = pa.schema({"name": TEXT, "path": TEXT, "size": pa.int64(), "stamp": pa.int64(), "at": pa.int64(), "problem": TEXT})
+FILES = pa.schema(
+    {"name": TEXT, "path": TEXT, "size": pa.int64(), "stamp": pa.int64(), "at": pa.int64(), "problem": TEXT}
+)
 """One side of a corpus. `name` is shown, `path` is read, and `at` is a position inside a store."""
 
 _COMPRESSED = r"(?i)\.(jpe?g|jfif|webp|avif|hei[cf]|jxl|jp2)$"
@@ -95,7 +97,9 @@ class Corpus:
 
     @property
     def has_references(self) -> bool:
-        return bool(self.rows["reference"].null_count < len(self.rows) or self.rows["pair_status"].null_count < len(self.rows))
+        return bool(
+            self.rows["reference"].null_count < len(self.rows) or self.rows["pair_status"].null_count < len(self.rows)
+        )
 
     def only(self, chosen: Array) -> "Corpus":
         carried = self.carried.filter(chosen) if self.carried.num_columns else self.carried

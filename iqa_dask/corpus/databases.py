@@ -29,7 +29,9 @@ def open_database(folder: Location) -> Corpus | None:
         if (folder / marker).stat():
             images, references, carried = read_index(folder)
             files = list_images(folder, Selection(), Counter())
-            return Corpus(side_by_side(_find(images, files), _find(references, files)), FileReader(folder, folder), carried)
+            return Corpus(
+                side_by_side(_find(images, files), _find(references, files)), FileReader(folder, folder), carried
+            )
     return None
 
 
@@ -82,7 +84,10 @@ def _tid(folder: Location) -> Index:
     spreads = decode_text((folder / "mos_std.txt").read_if_present() or b"", "mos_std.txt").split()
     if len(spreads) == len(rows) and all(re.fullmatch(r"\d+\.?\d*", spread) for spread in spreads):
         columns["opinion_std"] = pa.array(map(float, spreads), pa.float64())
-    images, references = [f"distorted_images/{row[2]}" for row in rows], [f"reference_images/{row[3]}.BMP" for row in rows]
+    images, references = (
+        [f"distorted_images/{row[2]}" for row in rows],
+        [f"reference_images/{row[3]}.BMP" for row in rows],
+    )
     return images, references, with_direction(pa.table(columns), "higher")
 
 

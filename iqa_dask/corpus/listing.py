@@ -4,17 +4,19 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from fsspec.utils import glob_translate
 
+from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import FILES, Selection
 from iqa_dask.corpus.names import escaped
 from iqa_dask.errors import UsageError
 from iqa_dask.images.formats import EXTENSIONS
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import MARKER
-from iqa_dask.tables import from_rows, mask
+from iqa_dask.tables import Column, from_rows, mapped, mask
 
 _LITTER = re.compile(
     r"(?i)(^|/)((@eaDir|__MACOSX|\.AppleDouble|\.thumbnails|\.@__thumb|\.git|\$RECYCLE\.BIN|#recycle|\.Trash(es|-\d+)?)/"
@@ -68,9 +70,18 @@ def split_glob(source: Location) -> tuple[Location, str] | None:
     return Location(source.url[:cut] or "/", source.options), source.url[cut + 1 :]
 
 
+def selected(names: Column, selection: Selection) -> Array:
+    if not selection.include and not selection.exclude:
+        return np.ones(len(names), bool)
+    included, excluded = matcher(selection.include or ["*"]), matcher(selection.exclude)
+    return mask(mapped(lambda name: included(name) and not excluded(name), pa.bool_(), names))
+
+
 def matcher(globs: Sequence[str]) -> Callable[[str], bool]:
     """As in .gitignore, a glob without a slash matches at any depth, and a folder's covers its contents."""
-    anchored = [glob.strip("/").removeprefix("./") if "/" in glob.rstrip("/") else f"**/{glob.strip('/')}" for glob in globs]
+    anchored = [
+        glob.strip("/").removeprefix("./") if "/" in glob.rstrip("/") else f"**/{glob.strip('/')}" for glob in globs
+    ]
     patterns = [_whole(form, re.IGNORECASE) for glob in anchored for form in (glob, f"{glob}/**")]
     return lambda path: any(pattern.match(path) for pattern in patterns)
 

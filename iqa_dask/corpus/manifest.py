@@ -52,7 +52,9 @@ def _located(written: list[str], folder: Location) -> Iterator[tuple[object, ...
         if entry:
             paths[index], entries[index] = written[index], entry
     for path, entry in zip(paths, entries, strict=True):
-        _, size, stamp, problem = entry or Entry(path, problem="The file does not exist; check its path in the manifest.")
+        _, size, stamp, problem = entry or Entry(
+            path, problem="The file does not exist; check its path in the manifest."
+        )
         yield without_secrets(path), path, size, stamp, None, problem or None
 
 

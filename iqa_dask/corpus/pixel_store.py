@@ -39,7 +39,9 @@ class PixelReader(Reader):
         return self.store
 
     def witness(self, file: File) -> Location:
-        return self.store / _ARRAYS[file.side] / (".zarray" if self.metadata[file.side].zarr_format == 2 else "zarr.json")
+        return (
+            self.store / _ARRAYS[file.side] / (".zarray" if self.metadata[file.side].zarr_format == 2 else "zarr.json")
+        )
 
     def shape(self, side: str) -> Shape:
         height, width = self.metadata[side].shape[1:3]
@@ -94,7 +96,9 @@ def open_pixel_store(store: Location, selection: Selection, data_range: float | 
         raise UsageError(f"{store} is not a zarr group with an array named 'distorted'; add one.") from None
     for side, array in arrays.items():
         _check(array, f"'{_ARRAYS[side]}' in {store}", arrays["image"].shape[0], data_range)
-    reader = PixelReader(store, {side: array.metadata for side, array in arrays.items()}, selection.allow_missing_chunks)
+    reader = PixelReader(
+        store, {side: array.metadata for side, array in arrays.items()}, selection.allow_missing_chunks
+    )
     names, carried = _labels(group, arrays["image"], selection)
     sides = [_files(store, side, array, names, selection.allow_missing_chunks) for side, array in arrays.items()]
     return Corpus(side_by_side(*sides), reader, carried)
@@ -107,7 +111,9 @@ def _check(array: Any, name: str, count: int, data_range: float | None) -> None:
     if shape[0] != count:
         raise UsageError(f"{name} has {shape[0]} images, but 'distorted' has {count}; give one for each.")
     if data_range is None and (array.dtype.kind != "u" or array.dtype.itemsize > 2):
-        raise UsageError(f"{name} is {array.dtype}, which does not carry its range; give --data-range, such as 1 or 255.")
+        raise UsageError(
+            f"{name} is {array.dtype}, which does not carry its range; give --data-range, such as 1 or 255."
+        )
 
 
 def _files(store: Location, side: str, array: Any, names: pa.Array, allow_missing: bool) -> pa.Table:
@@ -125,7 +131,9 @@ def _files(store: Location, side: str, array: Any, names: pa.Array, allow_missin
 def _labels(group: Any, distorted: Any, selection: Selection) -> tuple[pa.Array, pa.Table]:
     """Names from the first dimension's coordinate, and any other arrays along it that are opinions."""
     count = distorted.shape[0]
-    dimensions = getattr(distorted.metadata, "dimension_names", None) or distorted.attrs.get("_ARRAY_DIMENSIONS") or [None]
+    dimensions = (
+        getattr(distorted.metadata, "dimension_names", None) or distorted.attrs.get("_ARRAY_DIMENSIONS") or [None]
+    )
     coordinates = str(distorted.attrs.get("coordinates", "")).split()
     labels = [name for name in (dimensions[0], *coordinates, "image", "name", "names") if name]
     known = ("opinion", "mos", "dmos", "opinion_std", "mos_std", "dmos_std", "distortion", *selection.columns.values())

@@ -17,7 +17,21 @@ from iqa_dask.errors import UsageError
 from iqa_dask.tables import TEXT, Column, from_parquet, from_rows, mapped, mask
 from iqa_dask.text import decode_text
 
-SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".lst", ".list", ".parquet", ".pq", ".jsonl", ".ndjson", ".json", ".xlsx", ".xls")
+SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".txt",
+    ".lst",
+    ".list",
+    ".parquet",
+    ".pq",
+    ".jsonl",
+    ".ndjson",
+    ".json",
+    ".xlsx",
+    ".xls",
+)
 Line = tuple[int, list[str]]
 IsHeader = Callable[[list[str]], bool]
 
@@ -56,6 +70,12 @@ class Sheet:
             self.refuse(thousands, column, "where the comma could mark thousands or decimals; use a point or nothing")
         return plain.cast(pa.float64())
 
+    def is_mostly_numbers(self, column: str) -> bool:
+        """So that one mistyped cell is reported, and does not hide its column."""
+        written = pc.replace_substring(pc.replace_substring(self.text(column), "−", "-"), ",", ".").drop_null()
+        written = written.filter(pc.invert(pc.is_in(pc.utf8_lower(written), pa.array(_ABSENT, TEXT))))
+        return bool(len(written) and mask(pc.match_substring_regex(written, _NUMBER)).mean() > 0.5)
+
     def typed(self, column: str) -> Column:
         """Numbers where every cell is one and nothing is lost by it; otherwise text."""
         cells = self.cells[column]
@@ -93,7 +113,9 @@ def read_sheet(data: bytes, name: str, is_header: IsHeader, list_of: str = "") -
         return _from_json(text, name)
     head = "".join(islice(io.StringIO(text), _HEAD))
     headers = {separator: _header(_split(head, separator), is_header) for separator in ",;\t|"}
-    separator, header = max(headers.items(), key=lambda item: (-item[1][0], len(item[1][1])) if item[1] else (-_HEAD - 1, 0))
+    separator, header = max(
+        headers.items(), key=lambda item: (-item[1][0], len(item[1][1])) if item[1] else (-_HEAD - 1, 0)
+    )
     if header:
         return _below(header, _split(text, separator, name), name)
     lines = [(number, line.strip(_BLANK)) for number, line in enumerate(text.split("\n"), 1)]
@@ -102,7 +124,9 @@ def read_sheet(data: bytes, name: str, is_header: IsHeader, list_of: str = "") -
         raise UsageError(f"{name} is empty; give a table with a header and at least one row.")
     if list_of and (paths := _bare_list(lines)):
         return _below((0, [list_of]), paths, name)
-    raise UsageError(f"Line {lines[0][0]} of {name} ('{lines[0][1][:80]}') is not a header that names the columns needed; add one, or name them with --column.")
+    raise UsageError(
+        f"Line {lines[0][0]} of {name} ('{lines[0][1][:80]}') is not a header that names the columns needed; add one, or name them with --column."
+    )
 
 
 def _bare_list(lines: list[tuple[int, str]]) -> list[Line]:
@@ -148,7 +172,12 @@ def _below(header: Line, lines: Iterable[Line], name: str) -> Sheet:
 
     def rows() -> Iterator[tuple[Any, ...]]:
         for number, cells in lines:
-            if number <= start or not any(cells) or cells[:width] == titles or (re.match(r"#(\s|$)", cells[0]) and not re.search(r"\.\w{3,4}$", cells[0])):
+            if (
+                number <= start
+                or not any(cells)
+                or cells[:width] == titles
+                or (re.match(r"#(\s|$)", cells[0]) and not re.search(r"\.\w{3,4}$", cells[0]))
+            ):
                 continue
             if any(cells[width:]):
                 raise UsageError(

@@ -11,7 +11,7 @@ from iqa_dask.corpus.columns import with_direction
 from iqa_dask.corpus.corpus import FILES, Corpus, Selection, side_by_side
 from iqa_dask.corpus.databases import open_database
 from iqa_dask.corpus.files import FileReader
-from iqa_dask.corpus.listing import OTHER_FILES, list_images, matcher, split_glob
+from iqa_dask.corpus.listing import OTHER_FILES, list_images, selected, split_glob
 from iqa_dask.corpus.manifest import locate, read_manifest
 from iqa_dask.corpus.names import escaped
 from iqa_dask.corpus.pairing import pair, wanted_stems
@@ -20,7 +20,7 @@ from iqa_dask.errors import UsageError
 from iqa_dask.storage.base import Entry
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import read_marker
-from iqa_dask.tables import from_rows, mapped, mask, valid, where
+from iqa_dask.tables import from_rows, valid, where
 
 
 def open_corpus(
@@ -104,7 +104,9 @@ def _paired(
     return Corpus(rows, FileReader(folder, reference_folder), skipped=skipped, unused_references=unused)
 
 
-def _listed(source: Location, selection: Selection, outside: Location | None) -> tuple[Location, pa.Table, Counter[str]]:
+def _listed(
+    source: Location, selection: Selection, outside: Location | None
+) -> tuple[Location, pa.Table, Counter[str]]:
     """A name with brackets or stars is a glob only if nothing is there under that very name."""
     skipped: Counter[str] = Counter()
     folder, pattern = source, ""
@@ -121,8 +123,7 @@ def _one_file(file: Location, entry: Entry) -> pa.Table:
 def _selected(corpus: Corpus, selection: Selection) -> Corpus:
     if not selection.include and not selection.exclude:
         return corpus
-    included, excluded = matcher(selection.include or ["*"]), matcher(selection.exclude)
-    chosen = mask(mapped(lambda name: included(name) and not excluded(name), pa.bool_(), corpus.rows["image"]))
+    chosen = selected(corpus.rows["image"], selection)
     corpus.skipped += Counter(excluded=int((~chosen).sum()))
     return corpus.only(chosen)
 

@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 class Cluster:
     def __init__(self, client: Client, options: ClusterOptions, expectation: Expectation, tick: Callable[[], None]):
         self.options = options
-        self._client, self._expectation, self._tick = client, expectation, tick
+        self.client, self._expectation, self._tick = client, expectation, tick
         self._workers: dict[str, int] = {}
         self._looked = self._staffed = time.monotonic()
         self._turns = count()
@@ -51,7 +51,7 @@ class Cluster:
         place = {"workers": [workers[next(self._turns) % len(workers)]], "allow_other_workers": True} if workers else {}
         key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
         task = (guarded, self._expectation, function, *arguments)
-        return self._client.submit(*task, key=key, priority=priority, **place)  # type: ignore[no-any-return]
+        return self.client.submit(*task, key=key, priority=priority, **place)  # type: ignore[no-any-return]
 
     def drive(self, flows: Iterable[Flow], width: Callable[[int], int] = lambda threads: 2 * threads) -> None:
         """Run flows to their ends, with at most `width(threads)` under way."""
@@ -69,7 +69,9 @@ class Cluster:
 
         try:
             while True:
-                while len(active) < width(self.threads) and (flow := following.popleft() if following else next(waiting, None)):
+                while len(active) < width(self.threads) and (
+                    flow := following.popleft() if following else next(waiting, None)
+                ):
                     advance(flow, flow.__next__)
                 if not active:
                     return
@@ -102,11 +104,11 @@ class Cluster:
             time.sleep(_LOOK_EVERY / 4)
             self._look()
         if not self.options.is_local:
-            self._check_software("The scheduler", lambda *call: {"": self._client.run_on_scheduler(*call)})
-            self._check_software("A worker", self._client.run)
-            self._client.run(check, self._expectation)
-        link = f"; the dashboard is at {self._client.dashboard_link}"
-        shown = self._client.run_on_scheduler(_serves_pages)
+            self._check_software("The scheduler", lambda *call: {"": self.client.run_on_scheduler(*call)})
+            self._check_software("A worker", self.client.run)
+            self.client.run(check, self._expectation)
+        link = f"; the dashboard is at {self.client.dashboard_link}"
+        shown = self.client.run_on_scheduler(_serves_pages)
         log.info(f"Running on {counted(len(self._workers), 'worker')}{link * shown}.")
 
     def _check_software(self, who: str, run: Callable[..., dict[str, str]]) -> None:
@@ -120,15 +122,17 @@ class Cluster:
     def _look(self) -> None:
         self._tick()
         try:
-            if self._client.status != "running":
+            if self.client.status != "running":
                 raise OSError
-            self._workers = self._client.nthreads()
+            self._workers = self.client.nthreads()
         except (OSError, AttributeError, CancelledError) as error:
             raise _scheduler_lost() from error
         self._looked = time.monotonic()
         self._staffed = self._looked if self._workers else self._staffed
         if self._looked > self._staffed + self.options.wait:
-            raise UnfinishedError(f"The cluster has had no worker for {self.options.wait:.0f} s; start some, or raise --wait.")
+            raise UnfinishedError(
+                f"The cluster has had no worker for {self.options.wait:.0f} s; start some, or raise --wait."
+            )
 
 
 @contextmanager

@@ -30,7 +30,9 @@ class ClusterOptions:
         if (self.client is not None) + bool(self.scheduler) + (self.slurm is not None) > 1:
             raise UsageError("More than one cluster is given; keep one of client, --scheduler and --slurm.")
         if self.max_workers and (self.slurm is None or self.max_workers < (self.workers or 0)):
-            raise UsageError("--max-workers makes a Slurm cluster adaptive; give --slurm, and no more --workers than it.")
+            raise UsageError(
+                "--max-workers makes a Slurm cluster adaptive; give --slurm, and no more --workers than it."
+            )
         if (self.tls_cert or self.tls_key or self.tls_ca_file) and not (self.tls_cert and self.tls_ca_file):
             raise UsageError("TLS needs both --tls-ca-file and --tls-cert; give the other too.")
 

@@ -75,7 +75,9 @@ def learn(metric: Metric, *surveys: Parts) -> Any:
     return metric.learn(*join(surveys))
 
 
-def measure_tile(work: Work, needs: int, place: Place, image: Strip, reference: Strip | None, *contexts: Any) -> Measured:
+def measure_tile(
+    work: Work, needs: int, place: Place, image: Strip, reference: Strip | None, *contexts: Any
+) -> Measured:
     stamps: dict[File, Stamps] = {}
     distorted = _picture(work, image, place, stamps)
     original = distorted if reference is None else _picture(work, reference, place, stamps)

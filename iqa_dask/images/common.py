@@ -11,7 +11,15 @@ from iqa_dask.arrays import Array
 from iqa_dask.images.header import Header, damaged
 from iqa_dask.images.orientation import exif_orientation
 
-_PLUGINS = {"WebP": "WebP", "AVIF": "Avif", "BMP": "Bmp", "GIF": "Gif", "PNM": "Ppm", "JPEG 2000": "Jpeg2K", "TIFF": "Tiff"}
+_PLUGINS = {
+    "WebP": "WebP",
+    "AVIF": "Avif",
+    "BMP": "Bmp",
+    "GIF": "Gif",
+    "PNM": "Ppm",
+    "JPEG 2000": "Jpeg2K",
+    "TIFF": "Tiff",
+}
 _GAP = rb"(?:\s|#[^\n]*\n)+"
 _BINARY_PNM = re.compile(rb"P([56])" + (_GAP + rb"(\d+)") * 3 + rb"\s")
 

@@ -39,7 +39,9 @@ def open_raw(data: bytes) -> Header:
         raw.open_buffer(io.BytesIO(data))
         sizes = raw.sizes
     except rawpy.LibRawFileUnsupportedError:
-        raise RowError("unsupported", "The file is RAW of a kind that LibRaw does not read; convert it to DNG.") from None
+        raise RowError(
+            "unsupported", "The file is RAW of a kind that LibRaw does not read; convert it to DNG."
+        ) from None
 
     def load(shrink: float) -> Array:
         developed = raw.postprocess(use_camera_wb=True, user_flip=0, half_size=shrink >= 2, gamma=(2.4, 12.92))

@@ -51,7 +51,9 @@ def open_header(data: bytes) -> Header:
             from iqa_dask.images.extras import open_raw as reader
         case None:
             other = _recognised(data, _OTHERS)
-            raise unsupported(other) if other else damaged("it does not start like any image" if data else "it is empty")
+            raise (
+                unsupported(other) if other else damaged("it does not start like any image" if data else "it is empty")
+            )
         case kind:
             from iqa_dask.images.common import open_common
 

@@ -68,9 +68,7 @@ def _advance_boxes(padded: Array, shifts: Array, row: int, width: int, columns: 
             total += floats(padded, (row, x + 2), _LANES) * floats(padded, (row + down, x + across), _LANES)
             if row >= 7:
                 old = row - 7
-                total -= floats(padded, (old, x + 2), _LANES) * floats(
-                    padded, (old + down, x + across), _LANES
-                )
+                total -= floats(padded, (old, x + 2), _LANES) * floats(padded, (old + down, x + across), _LANES)
             store(columns, (s, x), total)
         for x in range(0, width + 2 if row >= 6 else 0, _LANES):
             total = floats(columns, (s, x), _LANES)
@@ -134,9 +132,7 @@ def _factorise(system: Array, lower: Array, inverse_pivots: Array, lanes: Array)
 
 
 @inlined
-def _inverse_norm(
-    inverse: Array, lower: Array, inverse_pivots: Array, column_sums: Array, lanes: Array
-) -> None:
+def _inverse_norm(inverse: Array, lower: Array, inverse_pivots: Array, column_sums: Array, lanes: Array) -> None:
     """The exact ‖(XᵀX)⁻¹‖₁ into lane row 3, by Takahashi's recurrence from the last row up."""
     norm = zero = fill(doubles(lanes, (0, 0), _LANES), 0.0)
     for j in range(7, -1, -1):

@@ -9,9 +9,7 @@ from iqa_dask.kernels.jit import inlined, kernel
 from iqa_dask.kernels.omp import UNUSED, Dictionary
 
 
-def ksvd(
-    signals: Array, size: int, sparsity: int, iterations: int, random: np.random.RandomState
-) -> Dictionary:
+def ksvd(signals: Array, size: int, sparsity: int, iterations: int, random: np.random.RandomState) -> Dictionary:
     """Learn `size` atoms, starting from random signals, and from noise where those run out."""
     signals = np.ascontiguousarray(signals[np.any(signals, axis=1)], np.float32)
     starts = signals[random.permutation(len(signals))[:size]]

@@ -63,9 +63,7 @@ def _filter_bank(height: int, width: int) -> FilterBank:
     log_radius = np.log(radius)
     low_pass = 1 / (1 + np.exp(30 * np.maximum(log_radius - np.float32(np.log(0.45)), -1)))
     centres = np.log(6 * 2.0 ** np.arange(SCALES), dtype=np.float32)[:, None, None]
-    radial = (
-        np.exp(np.maximum((log_radius + centres) ** 2 / np.float32(-2 * np.log(0.55) ** 2), -40)) * low_pass
-    )
+    radial = np.exp(np.maximum((log_radius + centres) ** 2 / np.float32(-2 * np.log(0.55) ** 2), -40)) * low_pass
     radial[:, 0, 0] = 0
     radial[radial < 1e-12] = 0  # denormal numbers would slow the FFT
     gap = np.abs(angle - (np.arange(ORIENTATIONS, dtype=np.float32) * np.pi / ORIENTATIONS)[:, None, None])

@@ -22,9 +22,7 @@ def rounded_grey(pixels: Array) -> Array:
                 np.float64(flat[3 * i + 1]),
                 np.float64(flat[3 * i + 2]),
             )
-            grey[i] = np.floor(
-                0.298936021293775 * red + 0.587043074451121 * green + 0.114020904255103 * blue + 0.5
-            )
+            grey[i] = np.floor(0.298936021293775 * red + 0.587043074451121 * green + 0.114020904255103 * blue + 0.5)
     return grey.reshape(height, width)
 
 

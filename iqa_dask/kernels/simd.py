@@ -125,9 +125,7 @@ fill = _lanewise(lambda _, __, value: value)  # fill(like, scalar)
 def absolute(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, name = values[0].type, f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), values
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), values)
 
     return vector(vector), build
 

@@ -9,7 +9,8 @@ _RING = np.array([(0, 0), (0, 1), (0, 2), (1, 2), (2, 2), (2, 1), (2, 0), (1, 0)
 PATTERNS = 10
 # Ojala et al. (2002): a ring with at most two changes is named by its number of ones, and the rest share a name.
 _PATTERN_OF = np.array(
-    [code.bit_count() if (code ^ (code >> 1 | code << 7) & 255).bit_count() <= 2 else 9 for code in range(256)], np.uint8
+    [code.bit_count() if (code ^ (code >> 1 | code << 7) & 255).bit_count() <= 2 else 9 for code in range(256)],
+    np.uint8,
 )
 
 

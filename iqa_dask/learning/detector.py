@@ -24,6 +24,8 @@ def fit_detector(blocks: Array, seed: int) -> Array:
     directions = directions * np.sign(directions[np.abs(directions).argmax(axis=0), np.arange(COMPONENTS)])
     whitening = directions.T / np.sqrt(variances)[:, None]
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # any rotation is a valid detector
-        ica = FastICA(whiten=False, fun="logcosh", max_iter=2000, tol=1e-8, random_state=seed).fit(vectors @ whitening.T)
+        ica = FastICA(whiten=False, fun="logcosh", max_iter=2000, tol=1e-8, random_state=seed).fit(
+            vectors @ whitening.T
+        )
     detector: Array = ica.components_ @ whitening
     return detector if blocks.shape[3] == 3 else np.kron(_LUMA, detector)

@@ -27,11 +27,15 @@ def fit_ridge(rated: Rated) -> dict[str, Array]:
     ranks = (rankdata(rated.opinions) - 0.5) / len(support)
     target = ranks + _OPINION_WEIGHT * rated.opinions / 100
     distances = euclidean_distances(support.astype(float), squared=True)
-    _, gamma, weights = min((_best_ridge(distances, gamma, target - target.mean()) for gamma in _GAMMAS), key=lambda fit: fit[0])
+    _, gamma, weights = min(
+        (_best_ridge(distances, gamma, target - target.mean()) for gamma in _GAMMAS), key=lambda fit: fit[0]
+    )
     knots = np.linspace(0, 1, 41)
     outputs = [[-0.5, *np.quantile(target, knots), 2], [0, *np.quantile(rated.opinions, knots), 100]]
     scalars = {"intercept": target.mean(), "gamma": gamma, "reach": 1e9, "outputs": outputs}
-    return arrays | {"support": support, "weights": weights} | {name: np.array(value) for name, value in scalars.items()}
+    return (
+        arrays | {"support": support, "weights": weights} | {name: np.array(value) for name, value in scalars.items()}
+    )
 
 
 def poor_threshold(scores: Array, opinions: Array) -> dict[str, Any]:
@@ -54,7 +58,12 @@ def _embedding(features: Array) -> dict[str, Array]:
     variances, directions = (part[..., -_DIMENSIONS:] for part in np.linalg.eigh(np.cov(points.T)))
     projection = directions / (variances.clip(0) + 0.05) ** _WHITENING
     projection /= max(np.sqrt((points @ projection).var(axis=0).sum()), 1e-9)
-    return {"columns": np.arange(FEATURE_COUNT), "knots": knots, "levels": levels, "projection": projection.astype(np.float32)}
+    return {
+        "columns": np.arange(FEATURE_COUNT),
+        "knots": knots,
+        "levels": levels,
+        "projection": projection.astype(np.float32),
+    }
 
 
 def _best_ridge(distances: Array, gamma: float, target: Array) -> tuple[float, float, Array]:

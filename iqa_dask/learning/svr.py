@@ -33,11 +33,17 @@ class Svr:
         arrays = {"columns": np.array(self.columns), "levels": np.array([-1.0, 1.0])}
         arrays["knots"] = np.stack([chosen.min(axis=0), chosen.max(axis=0)], axis=1)
         points, unit = placed(arrays, rated.features), _unit(rated.opinions)
-        svr = SVR(C=self.cost, gamma=self.gamma, epsilon=self.epsilon, cache_size=500).fit(points, rated.opinions / unit)
+        svr = SVR(C=self.cost, gamma=self.gamma, epsilon=self.epsilon, cache_size=500).fit(
+            points, rated.opinions / unit
+        )
         weights = np.zeros(len(points))
         weights[svr.support_] = svr.dual_coef_[0] * unit
         scalars = {"intercept": svr.intercept_[0] * unit, "gamma": self.gamma, "reach": _reach(points, rated.groups)}
-        return arrays | {"support": points, "weights": weights} | {name: np.array(value) for name, value in scalars.items()}
+        return (
+            arrays
+            | {"support": points, "weights": weights}
+            | {name: np.array(value) for name, value in scalars.items()}
+        )
 
     def searched(self, rated: Rated) -> "Svr":
         fold = folds(rated.groups, _SEARCH_FOLDS, 0)

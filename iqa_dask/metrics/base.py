@@ -116,9 +116,7 @@ class Metric:
         first = Picture(standard_pixels(reference, data_range))
         second = first if distorted is reference else Picture(standard_pixels(distorted, data_range))
         if first.shape != second.shape:
-            raise UsageError(
-                f"The reference has the shape {first.shape} but the copy {second.shape}; resize one."
-            )
+            raise UsageError(f"The reference has the shape {first.shape} but the copy {second.shape}; resize one.")
         return self.score(first, second).value
 
     def require(self, shape: Shape, side: int) -> None:
@@ -178,9 +176,7 @@ class TrainedMetric(Metric):
         try:
             return cls.parse_model(Path(source).read_bytes(), str(source))
         except OSError as error:
-            raise UsageError(
-                f"The model {source} cannot be read ({error.strerror}); check the path."
-            ) from error
+            raise UsageError(f"The model {source} cannot be read ({error.strerror}); check the path.") from error
 
 
 def join(tiles: Sequence[Parts]) -> Parts:

@@ -77,9 +77,7 @@ class Fsim(Metric):
     def pool(self, *parts: Any) -> Score:
         local, weight = self.local_similarity(*parts), importance(*parts)
         total = weight.sum(dtype=float)
-        return Score(
-            float((local * weight).sum(dtype=float) / total if total else local.mean(dtype=float))
-        )  # (7)
+        return Score(float((local * weight).sum(dtype=float) / total if total else local.mean(dtype=float)))  # (7)
 
     def loss_map(self, reference: Picture, distorted: Picture) -> Array:
         return 1 - self.local_similarity(*self.measure(reference, distorted, None))

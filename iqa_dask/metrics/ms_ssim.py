@@ -43,8 +43,7 @@ class MsSsim(Metric):
 
     def measure(self, reference: Picture, distorted: Picture, context: None) -> Parts:
         return tuple(
-            distorted.own(row_means(*pair), 2**level)
-            for level, pair in enumerate(_pyramid(reference, distorted))
+            distorted.own(row_means(*pair), 2**level) for level, pair in enumerate(_pyramid(reference, distorted))
         )
 
     def pool(self, *parts: Any) -> Score:

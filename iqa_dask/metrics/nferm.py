@@ -86,9 +86,7 @@ class Nferm(TrainedMetric):
 
     @property
     def info(self) -> Info:
-        return replace(
-            self.about, higher_is_better=bool(self.model and self.model.arrays["higher_is_better"])
-        )
+        return replace(self.about, higher_is_better=bool(self.model and self.model.arrays["higher_is_better"]))
 
     @property
     def feature_names(self) -> Sequence[str]:
@@ -112,11 +110,7 @@ class Nferm(TrainedMetric):
         return (
             near.own(row_moments(mscn(grey.plane))),
             near.own(row_moments(mscn(half_size(grey.plane))), 2),
-            *(
-                image.downscaled(factor, mirror=mirror)
-                for mirror in (True, False)
-                for image in (grey, predicted)
-            ),
+            *(image.downscaled(factor, mirror=mirror) for mirror in (True, False) for image in (grey, predicted)),
             near.own(contrast_structure_rows(predicted.plane, grey.plane, gaussian(11), no_columns))
             / (near.shape[1] - 10),
             residual_counts(near),
@@ -169,9 +163,7 @@ def _is_core(count: int, size: int) -> Array:
 def _structure_rows(image: Picture, size: int) -> Array:
     """For each row: over all columns and over the core's, the sums of map a, of map b and of 1."""
     taps = gaussian(size)
-    y, mu, u, v = (
-        Picture(plane).plane for plane in local_spreads(image.grey.halved(mirror=True).plane, taps)
-    )
+    y, mu, u, v = (Picture(plane).plane for plane in local_spreads(image.grey.halved(mirror=True).plane, taps))
     core = _is_core(y.shape[1] - size + 1, size).astype(float)
     a, b = (contrast_structure_rows(*pair, taps, core)[:, 1:] for pair in ((y, mu), (u, v)))
     return image.own(np.stack([a, b, np.broadcast_to([len(core), core.sum()], a.shape)], axis=2), 2)

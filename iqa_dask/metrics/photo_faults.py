@@ -11,7 +11,9 @@ from iqa_dask.metrics.picture import Picture
 FAULTS = ("blank", "low resolution", "blurred", "noisy", "too dark", "blown out", "heavily compressed")
 _WORTH_NAMING = 0.25  # in a photograph that is poor anyway
 _STEPS = np.arange(24, 256) / 8  # of a JPEG block's mean, in grey levels
-_GAPS = np.arange(8, 512) / 4
+_RUNGS = (np.arange(8, 512) / 4) / _STEPS[:, None]
+_ON_RUNG = np.where(_RUNGS > 0.5, np.cos(2 * np.pi * _RUNGS), -1)
+_ON_FIRST_RUNG = (np.abs(_RUNGS - 1) < 0.2).astype(float)
 
 
 def severities(scene: Scene, decoded: Picture) -> Array:
@@ -22,7 +24,7 @@ def severities(scene: Scene, decoded: Picture) -> Array:
             _between(_edge_sharpness(scene), 0.36, 0.18, 0.09),
             _between(_noise(scene), 2.5, 6, 14),
             _between(quantiles(scene.luma[1], 0.995), 120, 56, 15),
-            _between(_washed_out_share(scene), 0.15, 0.4, 0.95),
+            _between(_washed_out_share(scene), 0.2, 0.55, 1),
             _between(_quantisation(decoded), 3, 6.3, 20),
         ]
     )
@@ -68,11 +70,11 @@ def _noise(scene: Scene) -> float:
 
 
 def _washed_out_share(scene: Scene) -> float:
-    """The clipped share, as far as the rest is bright too, which it is not on a white backdrop or a page of text."""
-    brightest = np.ascontiguousarray(np.moveaxis(scene.rgb[::4, ::4], 2, 0)).max(axis=0)
-    clipped = (brightest > 250) & (scene.luma[0][::4, ::4] > 200)
-    rest = brightest[scene.luma[0][::4, ::4] < 245]
-    return float(clipped.mean() * np.interp(np.median(rest) if len(rest) else 255, (120, 170), (0, 1)))
+    """The clipped share, as far as the rest runs up to white too, which it does not on a backdrop or a page."""
+    darkest, brightest = scene.extremes
+    clipped = (brightest > 250) & (scene.luma[0][::4, ::4] > 160)
+    rest = brightest[darkest < 248]
+    return float(clipped.mean() * np.interp((rest > 235).mean() if len(rest) else 1, (0.03, 0.2), (0.3, 1)))
 
 
 def _quantisation(decoded: Picture) -> float:
@@ -86,23 +88,22 @@ def _quantisation(decoded: Picture) -> float:
     found = 0.0
     for side in (8, 4, 3, 2, 1):
         # A rotated file has its blocks aligned with the far edge.
-        starts = [{-start % side, (size - start) % side} for start, size in zip((top, left), decoded.shape, strict=True)]
+        starts = [
+            {-start % side, (size - start) % side} for start, size in zip((top, left), decoded.shape, strict=True)
+        ]
         for y, x in product(*starts):
             corners, skip = sums[y::side, x::side], 8 // side
             means = np.diff(corners[1::skip] - corners[:-1:skip], axis=1) / side**2
-            found = max(found, _ladder_step(np.abs(np.diff(means, axis=1))) * np.sqrt(side / 8))
+            unclipped = (means > 24) & (means < 232)
+            gaps = np.abs(np.diff(means, axis=1))[unclipped[:, 1:] & unclipped[:, :-1]]
+            found = max(found, _ladder_step(gaps) * np.sqrt(side / 8))
     return found
 
 
 def _ladder_step(gaps: Array) -> float:
-    counts = np.bincount(np.rint(gaps.ravel() * 4).astype(int), minlength=512)[8:512]
+    counts = np.bincount(np.rint(gaps * 4).astype(int), minlength=512)[8:512]
     if counts.sum() < 50:
         return 0.0
     fitting = _ON_RUNG @ counts > 0.7 * counts.sum()
     fitting &= _ON_FIRST_RUNG @ counts > 0.2 * counts.sum()
     return float(_STEPS[fitting][(_ON_RUNG @ counts)[fitting].argmax()]) if fitting.any() else 0.0
-
-
-_RUNGS = _GAPS / _STEPS[:, None]
-_ON_RUNG = np.where(_RUNGS > 0.5, np.cos(2 * np.pi * _RUNGS), -1)
-_ON_FIRST_RUNG = (np.abs(_RUNGS - 1) < 0.2).astype(float)

@@ -29,6 +29,12 @@ class Scene:
         """For three scales, each block's high-pass energy, as a logarithm."""
         return [np.log(energy[0][self.grid] + 0.05) for energy in self.energies[:3]]
 
+    @cached_property
+    def extremes(self) -> tuple[Array, Array]:
+        """Of every fourth pixel each way, the darkest and the brightest channel."""
+        channels = np.ascontiguousarray(np.moveaxis(self.rgb[::4, ::4], 2, 0))
+        return channels.min(axis=0), channels.max(axis=0)
+
     @property
     def brightness(self) -> Array:
         """Of each block."""
@@ -97,7 +103,9 @@ def _patterns(scene: Scene) -> list[float]:
     gradients = [gradient_magnitude(plane, 3 / 16, 10 / 16) for plane in scene.luma[:3]]
     for plane, gradient in zip(scene.luma, gradients, strict=False):
         found += [*pattern_shares(plane, gradient, 0.5).ravel(), *pattern_shares(plane, gradient, 4)[0]]
-    return found + [share for chroma in (scene.i, scene.q) for share in pattern_shares(chroma[1], gradients[1], 0.25)[0]]
+    return found + [
+        share for chroma in (scene.i, scene.q) for share in pattern_shares(chroma[1], gradients[1], 0.25)[0]
+    ]
 
 
 def _chroma_detail(scene: Scene) -> list[float]:
@@ -112,7 +120,7 @@ def _chroma_detail(scene: Scene) -> list[float]:
 
 
 def _tone(scene: Scene) -> list[float]:
-    luma, (darkest, brightest) = scene.luma[0][::4, ::4], _extremes(scene)
+    luma, (darkest, brightest) = scene.luma[0][::4, ::4], scene.extremes
     return [
         *quantiles(luma, (0.001, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 0.999)),
         *(luma.mean(), luma.std(), ((luma - luma.mean()) ** 3).mean() / (luma.std() + 1) ** 3),
@@ -124,7 +132,7 @@ def _tone(scene: Scene) -> list[float]:
 
 
 def _colour(scene: Scene) -> list[float]:
-    i, q, (darkest, brightest) = scene.i[2].ravel(), scene.q[2].ravel(), _extremes(scene)
+    i, q, (darkest, brightest) = scene.i[2].ravel(), scene.q[2].ravel(), scene.extremes
     saturation, chroma = (brightest - darkest) / (brightest + 8), np.hypot(i, q)
     hues = np.bincount((np.arctan2(q, i) / np.pi * 4 + 4).astype(int) % 8, chroma, 8) / len(chroma)
     palette = np.bincount((scene.rgb[::4, ::4].reshape(-1, 3).astype(int) >> 5) @ (64, 8, 1))
@@ -142,12 +150,6 @@ def _pyramid(plane: Array) -> list[Array]:
         rows = levels[-1][:height:2, :width] + levels[-1][1:height:2, :width]
         levels.append(Picture((rows[:, ::2] + rows[:, 1::2]) / 4).plane)
     return levels
-
-
-def _extremes(scene: Scene) -> tuple[Array, Array]:
-    """Of a sample of the pixels, the darkest and the brightest channel."""
-    channels = np.ascontiguousarray(np.moveaxis(scene.rgb[::4, ::4], 2, 0))
-    return channels.min(axis=0), channels.max(axis=0)
 
 
 def _correlation(a: Array, b: Array) -> float:

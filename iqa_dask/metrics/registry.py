@@ -20,11 +20,11 @@ from iqa_dask.metrics.sss import Sss
 from iqa_dask.models.file import Model
 
 METRICS: dict[str, type[Metric]] = {
-    kind.about.name: kind
-    for kind in (Fsim, FsimC, Sff, Sparq, Sss, Psnr, Ssim, MsSsim, Gmsd, Nferm, FreeEnergy, Photo)
+    kind.about.name: kind for kind in (Fsim, FsimC, Sff, Sparq, Sss, Psnr, Ssim, MsSsim, Gmsd, Nferm, FreeEnergy, Photo)
 }
 DEFAULT_WITH_REFERENCE = ("fsimc", "sff")
 DEFAULT_WITHOUT_REFERENCE = ("photo", "nferm")
+FOR_AUDITS = "photo"
 
 _TRUTHS = {
     "true": True,
@@ -36,6 +36,23 @@ _TRUTHS = {
     "off": False,
     "0": False,
 }
+
+
+def described() -> list[dict[str, Any]]:
+    return [
+        {
+            "name": name,
+            "kind": "full-reference" if kind.about.needs_reference else "no-reference",
+            "range": kind.about.range,
+            "direction": "higher" if kind.about.higher_is_better else "lower",
+            "smallest": kind.about.smallest,
+            "paper": kind.about.paper,
+            "summary": kind.about.summary,
+            "version": kind.about.version,
+            "options": kind().options,
+        }
+        for name, kind in METRICS.items()
+    ]
 
 
 def metric_class(name: str) -> type[Metric]:
@@ -53,9 +70,7 @@ def trained_class(name: str) -> type[TrainedMetric]:
     return kind
 
 
-def configure(
-    names: Iterable[str], options: Mapping[str, Any], models: Iterable[Model]
-) -> tuple[Metric, ...]:
+def configure(names: Iterable[str], options: Mapping[str, Any], models: Iterable[Model]) -> tuple[Metric, ...]:
     """The named metrics, with options such as `{"sparq.symmetric": True}` and any replaced models."""
     chosen: dict[type[Metric], dict[str, Any]] = {metric_class(name): {} for name in names}
     settings = [(metric_class(model.kind), "model", model) for model in models]
@@ -65,9 +80,7 @@ def configure(
         settings.append((kind, option, _typed(kind, option, value)))
     for kind, option, value in settings:
         if kind not in chosen:
-            raise UsageError(
-                f"{kind.about.name}'s {option} is given, but it is not among the metrics; add it."
-            )
+            raise UsageError(f"{kind.about.name}'s {option} is given, but it is not among the metrics; add it.")
         chosen[kind][option] = value
     return tuple(kind(**arguments) for kind, arguments in chosen.items())
 

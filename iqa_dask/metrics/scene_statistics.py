@@ -22,26 +22,19 @@ def half_size(plane: Array) -> Array:
     padded = np.pad(plane, ((3, 5), (3, 5)), "edge")
     rows = sum(k * (padded[t::2][:height] + padded[7 - t :: 2][:height]) for t, k in enumerate(_HALF_BICUBIC))
     return np.asarray(
-        sum(
-            k * (rows[:, t::2][:, :width] + rows[:, 7 - t :: 2][:, :width])
-            for t, k in enumerate(_HALF_BICUBIC)
-        )
+        sum(k * (rows[:, t::2][:, :width] + rows[:, 7 - t :: 2][:, :width]) for t, k in enumerate(_HALF_BICUBIC))
     )
 
 
 def row_moments(coefficients: Array) -> Array:
     """Each row's mean square and mean magnitude."""
-    return np.stack([np.square(coefficients).mean(axis=1), np.abs(coefficients).mean(axis=1)], axis=1).astype(
-        float
-    )
+    return np.stack([np.square(coefficients).mean(axis=1), np.abs(coefficients).mean(axis=1)], axis=1).astype(float)
 
 
 def shape_and_variance(moments: Array) -> tuple[float, float]:
     variance, magnitude = moments.mean(axis=0)
     shapes, ratios = _shape_table()
-    return float(shapes[np.abs(ratios - variance / magnitude**2).argmin() if magnitude else 0]), float(
-        variance
-    )
+    return float(shapes[np.abs(ratios - variance / magnitude**2).argmin() if magnitude else 0]), float(variance)
 
 
 @cache

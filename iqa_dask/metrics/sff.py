@@ -56,9 +56,7 @@ class Sff(TrainedMetric):
 
     @classmethod
     def parse_model(cls, data: bytes, name: str) -> Model:
-        return (
-            super().parse_model(data, name) if is_model(data) else _from_matrix(read_matrix(data, name), name)
-        )
+        return super().parse_model(data, name) if is_model(data) else _from_matrix(read_matrix(data, name), name)
 
     def halo(self, shape: Shape) -> int:
         return 1
@@ -73,9 +71,7 @@ class Sff(TrainedMetric):
     def pool(self, *parts: Any) -> Score:
         difference, response, fidelity, sums_r, sums_d = (values.reshape(-1) for values in parts)
         luminance = _luminance_correlation(sums_r, sums_d)
-        return Score(
-            LAMBDA * luminance + (1 - LAMBDA) * _feature_similarity(difference, response, fidelity)
-        )  # (22)
+        return Score(LAMBDA * luminance + (1 - LAMBDA) * _feature_similarity(difference, response, fidelity))  # (22)
 
     def loss_map(self, reference: Picture, distorted: Picture) -> Array:
         loss: Array = 1 - self.measure(reference, distorted, None)[2]

@@ -81,9 +81,7 @@ class Sparq(Metric):
     def pool(self, *parts: Any) -> Score:
         reference, distorted = parts
         if not reference.derive(_prepare, self).codes.weights.any():
-            raise UndefinedError(
-                "sparq is undefined because the reference is flat, with no structure to learn."
-            )
+            raise UndefinedError("sparq is undefined because the reference is flat, with no structure to learn.")
         directions = [(reference, distorted), (distorted, reference)][: 1 + self.symmetric]
         return Score(float(np.mean([self._one_way(*pair) for pair in directions])))
 

@@ -58,11 +58,7 @@ class Ssim(Metric):
         return 1 - local_ssim(self._judged(reference), self._judged(distorted))
 
     def _judged(self, picture: Picture) -> Picture:
-        return (
-            picture.grey.downscaled(viewing_factor(picture.shape), mirror=True)
-            if self.downsample
-            else picture.grey
-        )
+        return picture.grey.downscaled(viewing_factor(picture.shape), mirror=True) if self.downsample else picture.grey
 
 
 def row_means(reference: Picture, distorted: Picture) -> Array:

@@ -16,7 +16,7 @@ from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.file import Model
 
 SIDE, ATOMS, TRAINING_BLOCKS, ITERATIONS = 8, 256, 4096, 10
-LAYERS, SIGMA, C1, C2 = 8, 8.0, 0.01, 2.0
+LAYERS, SIGMA, C1, C2 = 4, 32.0, 0.01, 3.0
 _LEAST_DEVIATION = 1.0  # keeps (7) finite where a layer is the same in every block
 
 
@@ -127,12 +127,7 @@ class Sss(TrainedMetric):
 def _blocks(picture: Picture) -> Array:
     grey = picture.own(picture.grey.plane)
     rows, columns = len(grey) // SIDE, grey.shape[1] // SIDE
-    return (
-        grey[: rows * SIDE, : columns * SIDE]
-        .reshape(rows, SIDE, columns, SIDE)
-        .swapaxes(1, 2)
-        .reshape(-1, SIDE**2)
-    )
+    return grey[: rows * SIDE, : columns * SIDE].reshape(rows, SIDE, columns, SIDE).swapaxes(1, 2).reshape(-1, SIDE**2)
 
 
 def _decompose(reference: Picture, metric: Sss, learned: Dictionary | None) -> Decomposition:  # (3)

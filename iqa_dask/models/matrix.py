@@ -42,11 +42,7 @@ def _from_text(text: str, name: str) -> Array:
         try:
             rows.append([float(cell) for cell in cells])
         except ValueError:
-            raise UsageError(
-                f"Line {number} of {name} is not a row of numbers; give the bare matrix."
-            ) from None
+            raise UsageError(f"Line {number} of {name} is not a row of numbers; give the bare matrix.") from None
         if len(rows[-1]) != len(rows[0]):
-            raise UsageError(
-                f"Line {number} of {name} has {len(cells)} numbers, but the first has {len(rows[0])}."
-            )
+            raise UsageError(f"Line {number} of {name} has {len(cells)} numbers, but the first has {len(rows[0])}.")
     return np.array(rows)

@@ -8,7 +8,21 @@ import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
 from iqa_dask.results.grades import Grades
-from iqa_dask.tables import TEXT, Column, among, attributes, described, firsts, groups, joined, mapped, mask, numbers, positions, where
+from iqa_dask.tables import (
+    TEXT,
+    Column,
+    among,
+    attributes,
+    described,
+    firsts,
+    groups,
+    joined,
+    mapped,
+    mask,
+    numbers,
+    positions,
+    where,
+)
 
 CHANGES = ("corrupted", "newly_damaged", "worse", "changed", "removed", "moved", "new")
 FINDINGS = pa.schema({"finding": TEXT, "image": TEXT, "score": pa.float64(), "detail": TEXT})

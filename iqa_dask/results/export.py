@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from iqa_dask.errors import UsageError
 from iqa_dask.tables import slices, to_parquet
-from iqa_dask.text import printable
+from iqa_dask.text import finite, printable
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -32,16 +32,7 @@ def strict(record: dict[str, Any]) -> dict[str, Any]:
     """JSON has neither NaN nor infinity, so they become null, and infinity gets a note."""
     infinite = [name for name, value in record.items() if isinstance(value, float) and math.isinf(value)]
     notes = "; ".join(filter(None, [record.get("notes"), *(f"{name} is infinite" for name in infinite)]))
-    return dict(plain(record), **({"notes": notes} if infinite else {}))
-
-
-def plain(value: Any) -> Any:
-    """Nested figures, with null for those that are not finite."""
-    if isinstance(value, dict):
-        return {name: plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return dict(finite(record), **({"notes": notes} if infinite else {}))
 
 
 def _csv(table: pa.Table, for_terminal: bool) -> Iterator[bytes]:

@@ -47,6 +47,10 @@ class ResultsFolder:
     def marker(self) -> dict[str, Any]:
         return read_marker(self.location) or {"run": 0, "finished": True}
 
+    def owns(self, file: Location) -> bool:
+        path = file.below(self.location) or ""
+        return path == _PLAN or path.startswith((f"{TABLE}/", "journal/", "runs/", "latest/"))
+
     @contextmanager
     def writing(self) -> Iterator[Lease]:
         claim(self.location, "results")

@@ -8,7 +8,7 @@ import pyarrow as pa
 from iqa_dask.arrays import Array
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.results.table import metrics_of
-from iqa_dask.tables import numbers
+from iqa_dask.tables import Column, numbers, where
 
 POOR_COPY = 50.0  # on the opinion scale
 
@@ -53,3 +53,7 @@ def predicted_opinions(table: pa.Table, calibration: Calibration) -> dict[str, A
         for name, about in metrics_of(table).items()
         if calibration.covers(name, about["key"])
     }
+
+
+def causes(table: pa.Table) -> Column:
+    return table["photo_causes"] if "photo_causes" in table.column_names else where(np.ones(len(table), bool), "")

@@ -27,6 +27,10 @@ class History:
     def latest(self) -> Location:
         return self.root / "latest"
 
+    @property
+    def report(self) -> Location:
+        return self.latest / REPORT
+
     def folder(self, run: str) -> Location:
         return self.root / "runs" / run
 
@@ -63,7 +67,9 @@ class History:
         runs, wanted = self.root / "runs", f"{finished[-1]}/{_FILES}"
         ours = (name for name in runs.names() if name.endswith((REPORT, FINDINGS, SUMMARY, _FILES)))
         runs.delete_all(
-            name for name in ours if name.partition("/")[0] not in finished or (name.endswith(_FILES) and name != wanted)
+            name
+            for name in ours
+            if name.partition("/")[0] not in finished or (name.endswith(_FILES) and name != wanted)
         )
 
 

@@ -79,5 +79,9 @@ def compacted(records: pa.Table, keys: Column, run: int) -> pa.Table:
 
 
 def _files_of(keys: Column) -> Array:
-    halves = [np.frombuffer(chunk.buffers()[1], "<i8")[2 * chunk.offset :][: 2 * len(chunk) : 2] for chunk in keys.chunks if len(chunk)]
+    halves = [
+        np.frombuffer(chunk.buffers()[1], "<i8")[2 * chunk.offset :][: 2 * len(chunk) : 2]
+        for chunk in keys.chunks
+        if len(chunk)
+    ]
     return np.concatenate([np.empty(0, "<i8"), *halves])

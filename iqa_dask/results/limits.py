@@ -11,7 +11,18 @@ from iqa_dask.errors import UsageError, unknown
 from iqa_dask.tables import numbers
 from iqa_dask.text import counted
 
-STATUSES = ("ok", "partial", "damaged", "unsupported", "missing", "unpaired", "mismatched", "too_large", "crashed", "unavailable")
+STATUSES = (
+    "ok",
+    "partial",
+    "damaged",
+    "unsupported",
+    "missing",
+    "unpaired",
+    "mismatched",
+    "too_large",
+    "crashed",
+    "unavailable",
+)
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
 _FORM = re.compile(r"\s*([\w-]+)\s*(>=|<=|>|<)\s*(-?(?:\d+\.?\d*|\.\d+))\s*(%?)\s*")
 

@@ -19,7 +19,20 @@ from iqa_dask.storage.marker import MARKER
 from iqa_dask.tables import TEXT, attributes, described, from_parquet, mapped, numbers, to_parquet
 
 OWN_COLUMNS = ("key", *SIDES, "image_size", "status", "reason", "pair_status", "pair_reason")
-_RESERVED = {*OWN_COLUMNS, *METRICS, "row", "width", "height", "bytes", "sha256", "notes", "zarr.json", "lease", "data", MARKER}
+_RESERVED = {
+    *OWN_COLUMNS,
+    *METRICS,
+    "row",
+    "width",
+    "height",
+    "bytes",
+    "sha256",
+    "notes",
+    "zarr.json",
+    "lease",
+    "data",
+    MARKER,
+}
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,9 @@ class State:
 
     def stored_features(self, metric: Stored) -> pa.Table:
         """With the fields that a score made from them inherits."""
-        inherited = {name: self.column(name, metric.features_column) for name in ("key", "depends", "checked", "sha256")}
+        inherited = {
+            name: self.column(name, metric.features_column) for name in ("key", "depends", "checked", "sha256")
+        }
         return pa.table(inherited | {"features": self.column(metric.features_column)})
 
     def verdict(self, of_pair: bool) -> tuple[Column, Column]:

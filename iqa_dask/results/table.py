@@ -84,7 +84,9 @@ def _verdicts(state: State, scores: dict[str, Column]) -> tuple[Column, Column]:
     (failure, why), (pair_failure, pair_why) = state.verdict(of_pair=False), state.verdict(of_pair=True)
     partial = where(np.any(list(undefined.values()), axis=0), "partial")
     status = pc.coalesce(where(lacking, failure), where(lacking, pair_failure), partial).fill_null("ok")
-    reason = pc.coalesce(where(lacking & valid(failure), why), where(lacking & valid(pair_failure), pair_why), why_undefined)
+    reason = pc.coalesce(
+        where(lacking & valid(failure), why), where(lacking & valid(pair_failure), pair_why), why_undefined
+    )
     return status, reason
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.arrays import Array
+from iqa_dask.errors import UsageError
 from iqa_dask.stats.correlation import accuracy, kendall, outlier_ratio, pearson, spearman
 from iqa_dask.stats.logistic import Logistic, fit_logistic
 from iqa_dask.stats.resampling import bootstrap_samples, held_out
@@ -41,11 +42,22 @@ class Protocol:
     splits: int = 1000
     seed: int = 0
 
+    def __post_init__(self) -> None:
+        if self.logistic not in (4, 5):
+            raise UsageError(f"--logistic takes 4 or 5 parameters, not {self.logistic}.")
+        for name in ("bootstrap", "splits", "seed"):
+            if not 0 <= getattr(self, name) < 2**32:
+                raise UsageError(f"--{name} must be 0 or more, not {getattr(self, name)}.")
+
 
 def assess(ratings: Ratings, protocol: Protocol) -> dict[str, Any]:
     metrics = {name: _assess_metric(ratings, name, protocol) for name in ratings.scores}
     fitted = {name: Logistic(**found["fit"]) for name, found in metrics.items() if found["fit"]}
-    return {"metrics": metrics, "f_test": _f_tests(ratings, fitted), "t_test": _t_tests(ratings, list(fitted), protocol)}
+    return {
+        "metrics": metrics,
+        "f_test": _f_tests(ratings, fitted),
+        "t_test": _t_tests(ratings, list(fitted), protocol),
+    }
 
 
 def averages(databases: Mapping[str, Any], weighted: bool) -> dict[str, Any]:
@@ -53,7 +65,9 @@ def averages(databases: Mapping[str, Any], weighted: bool) -> dict[str, Any]:
     result = {}
     for name in dict.fromkeys(name for database in databases.values() for name in database["metrics"]):
         found = [database["metrics"][name] for database in databases.values() if name in database["metrics"]]
-        result[name] = dict.fromkeys(FIGURES, np.nan) | {key: sum(one[key] for one in found) for key in ("n", "left_out")}
+        result[name] = dict.fromkeys(FIGURES, np.nan) | {
+            key: sum(one[key] for one in found) for key in ("n", "left_out")
+        }
         for figure in ("srcc", "krcc", "plcc", "outlier_ratio"):
             if known := [one for one in found if np.isfinite(one[figure])]:
                 weights = [one["n"] if weighted else 1 for one in known]
@@ -81,14 +95,20 @@ def _assess_metric(ratings: Ratings, name: str, protocol: Protocol) -> dict[str,
     return found
 
 
-def _figures(ratings: Ratings, name: str, rows: Array, sign: int, parameters: int) -> tuple[dict[str, Any], Logistic | None]:
+def _figures(
+    ratings: Ratings, name: str, rows: Array, sign: int, parameters: int
+) -> tuple[dict[str, Any], Logistic | None]:
     chosen = rows & ratings.usable(name)
     scores, opinions = ratings.scores[name][chosen], ratings.opinions[chosen]
-    found: dict[str, Any] = {"n": len(scores), "left_out": int(rows.sum()) - len(scores)} | dict.fromkeys(FIGURES, np.nan)
+    found: dict[str, Any] = {"n": len(scores), "left_out": int(rows.sum()) - len(scores)} | dict.fromkeys(
+        FIGURES, np.nan
+    )
     if len(scores) < _FEWEST_TO_RANK:
         return found | {"note": f"A correlation needs {_FEWEST_TO_RANK} rows with a finite score and an opinion."}, None
     if not np.ptp(scores) or not np.ptp(opinions):
-        return found | {"note": f"Every {'opinion' if np.ptp(scores) else 'score'} is the same, so nothing correlates."}, None
+        return found | {
+            "note": f"Every {'opinion' if np.ptp(scores) else 'score'} is the same, so nothing correlates."
+        }, None
     sign = sign or (-1 if spearman(scores, opinions) < 0 else 1)
     found |= {"srcc": sign * spearman(scores, opinions), "krcc": sign * kendall(scores, opinions)}
     if len(scores) <= 5:
@@ -103,7 +123,9 @@ def _signed(figures: dict[str, float], srcc: float) -> dict[str, float]:
     return figures | {"plcc": -figures["plcc"] if srcc < 0 else figures["plcc"]}
 
 
-def _intervals(scores: Array, predicted: Array, opinions: Array, groups: Array, protocol: Protocol) -> dict[str, list[float]]:
+def _intervals(
+    scores: Array, predicted: Array, opinions: Array, groups: Array, protocol: Protocol
+) -> dict[str, list[float]]:
     """95% percentile intervals. The curve is the one fitted to all rows."""
     if not protocol.bootstrap or len(np.unique(groups)) < _FEWEST_GROUPS:
         return {}

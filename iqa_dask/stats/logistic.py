@@ -49,7 +49,9 @@ def fit_logistic(scores: Array, opinions: Array, parameters: int = 5) -> Logisti
     options = {"xatol": 1e-3, "fatol": 1e-8}
     searches = (minimize(error, start, method="Nelder-Mead", bounds=_BOUNDS, options=options) for start in starts)
     best = min(searches, key=lambda search: search.fun).x
-    return Logistic(mean, deviation, float(np.exp(best[0])), float(best[1]), tuple(solved(best, slice(None))[0].tolist()))
+    return Logistic(
+        mean, deviation, float(np.exp(best[0])), float(best[1]), tuple(solved(best, slice(None))[0].tolist())
+    )
 
 
 def _basis(z: Array, slope: float, centre: float, terms: int) -> Array:

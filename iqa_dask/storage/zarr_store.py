@@ -30,9 +30,7 @@ class ZarrStore(Store):
         """The array at `path`, without reading its metadata again."""
         return zarr.Array(zarr.AsyncArray(metadata, StorePath(self, path), {"write_empty_chunks": True}))
 
-    async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
-    ) -> Buffer | None:
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         try:
             blob = await asyncio.to_thread((self.root / key).fetch, _as_slice(byte_range))
         except MissingError:

@@ -86,13 +86,20 @@ class Job:
             records, objects = folder.journal.read() if folder else (together(kept), [])
             state = State(plan, records)
         if lost := np.count_nonzero(state.needs):
-            raise UnfinishedError(f"{counted(int(lost), 'image')} changed or went unrecorded; run the same command again.")
+            raise UnfinishedError(
+                f"{counted(int(lost), 'image')} changed or went unrecorded; run the same command again."
+            )
         table = results_table(state)
-        if folder and self._lease:
-            self._lease.confirm()
+        if folder:
+            self.confirm()
             folder.compact(plan, records, objects)
             folder.publish(table)
         return state, table
+
+    def confirm(self) -> None:
+        """That this is still the only writer."""
+        if self._lease:
+            self._lease.confirm()
 
     def cluster(self, seconds: float = 0) -> "Cluster":
         from iqa_dask.engine.batches import witnesses
@@ -116,7 +123,16 @@ class Job:
 
         plan, options = state.plan, self.settings.cluster
         keys, journal = tuple(stored.key for stored in plan.metrics), self.folder.journal if self.folder else None
-        work = Work(self.corpus.reader, self.metrics, keys, self.settings.rules, plan.run, journal, options.timeout, options.tile_above)
+        work = Work(
+            self.corpus.reader,
+            self.metrics,
+            keys,
+            self.settings.rules,
+            plan.run,
+            journal,
+            options.timeout,
+            options.tile_above,
+        )
         needs, rescored = state.needs.copy(), []
         for bit, (metric, stored) in enumerate(zip(self.metrics, plan.metrics, strict=True)):
             featured = chosen & (needs >> bit & 1 == 1) & valid(state.column(stored.features_column))
@@ -126,7 +142,11 @@ class Job:
                 chosen = chosen & ~(featured & (needs == 0))
         columns = {name: self.corpus.rows[name] for name in self.corpus.rows.column_names if "reason" not in name}
         columns |= {name: plan.rows[name] for name in ("key", "pair_status")}
-        columns |= {"needs": needs, "known": state.column("sha256"), "known_reference": state.column("reference_sha256")}
+        columns |= {
+            "needs": needs,
+            "known": state.column("sha256"),
+            "known_reference": state.column("reference_sha256"),
+        }
         rows = pa.table(columns) if chosen.all() else pa.table(columns).filter(chosen)
         scoring = Scoring(work, rows)
         cluster = self.cluster(scoring.seconds)

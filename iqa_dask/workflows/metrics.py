@@ -18,13 +18,21 @@ class Choice:
 
     def check(self, storage_options: Mapping[str, Any]) -> None:
         """Find mistakes before a long listing."""
-        self.configured(self._listed() or list(registry.METRICS), storage_options)
+        self.configured(listed(self.names) or list(registry.METRICS), storage_options)
 
-    def metrics(self, has_references: bool, storage_options: Mapping[str, Any]) -> tuple[Metric, ...]:
-        """Without names: the defaults, and whichever metrics are given a model or an option."""
+    def metrics(
+        self, has_references: bool, storage_options: Mapping[str, Any], for_audit: bool = False
+    ) -> tuple[Metric, ...]:
+        """Without names: the defaults, and whichever metrics are given a model or an option.
+
+        An audit without references always has the metric that judges photographs, and by default no other.
+        """
         implied = [*(self.models or ()), *(path.partition(".")[0] for path in self.options or ())]
         defaults = registry.DEFAULT_WITH_REFERENCE if has_references else registry.DEFAULT_WITHOUT_REFERENCE
-        metrics = self.configured(self._listed() or [*defaults, *implied], storage_options)
+        required = [registry.FOR_AUDITS] if for_audit and not has_references else []
+        metrics = self.configured(
+            [*required, *(listed(self.names) or [*(required or defaults), *implied])], storage_options
+        )
         if not has_references and (needy := [m.info.name for m in metrics if m.info.needs_reference]):
             raise UsageError(
                 f"{needy[0]} compares a copy with its reference; give --reference, "
@@ -39,6 +47,7 @@ class Choice:
             models.append(registry.trained_class(name).parse_model(file.read(), str(file)))
         return registry.configure(names, self.options or {}, models)
 
-    def _listed(self) -> list[str]:
-        groups = [self.names] if isinstance(self.names, str) else self.names or ()
-        return [name for group in groups for name in group.replace(",", " ").split()]
+
+def listed(names: str | Sequence[str] | None) -> list[str]:
+    groups = [names] if isinstance(names, str) else names or ()
+    return [name for group in groups for name in group.replace(",", " ").split()]

@@ -12,7 +12,7 @@ from iqa_dask.corpus.columns import carried_columns, check_roles, find_roles, na
 from iqa_dask.corpus.corpus import Selection
 from iqa_dask.corpus.pairing import pair
 from iqa_dask.corpus.sheet import Sheet, read_sheet
-from iqa_dask.errors import UsageError
+from iqa_dask.errors import UsageError, unknown
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import TEXT, Column, as_numpy, attributes, groups, numbers, valid
 from iqa_dask.text import counted
@@ -22,7 +22,9 @@ OPINION_COLUMNS = ("opinion", "opinion_std", "distortion")
 log = logging.getLogger(__name__)
 
 
-def read_table(file: Location, selection: Selection, roles: tuple[str, ...] = ("opinion", "image")) -> tuple[pa.Table, Sheet]:
+def read_table(
+    file: Location, selection: Selection, roles: tuple[str, ...] = ("opinion", "image")
+) -> tuple[pa.Table, Sheet]:
     """With its columns under their usual names. The header is the first line that names one of `roles`."""
     chosen = selection.columns
     check_roles(chosen)
@@ -30,7 +32,11 @@ def read_table(file: Location, selection: Selection, roles: tuple[str, ...] = ("
     found = find_roles(sheet, chosen)
     table = carried_columns(sheet, found, selection)
     for role in (role for role in ("image", "reference") if role in found):
-        table = table.append_column(role, sheet.text(found[role])) if table.num_columns else pa.table({role: sheet.text(found[role])})
+        table = (
+            table.append_column(role, sheet.text(found[role]))
+            if table.num_columns
+            else pa.table({role: sheet.text(found[role])})
+        )
     return table, sheet
 
 
@@ -49,6 +55,16 @@ def with_opinions(table: pa.Table, name: str, file: Location | None, selection: 
     return table
 
 
+def with_opinions_from(table: pa.Table, title: str) -> pa.Table:
+    """Results that carried their opinions under another name."""
+    if title not in table.column_names:
+        raise unknown("column", title, table.column_names)
+    sheet = Sheet("the results", table.select([title]), pa.array(range(1, len(table) + 1)))
+    opinions = carried_columns(sheet, {"opinion": title}, Selection())
+    table = table.drop_columns([name for name in ("opinion", "opinion_std") if name in table.column_names])
+    return table.append_column(opinions.field("opinion"), opinions["opinion"])
+
+
 def higher_is_better(table: pa.Table) -> bool:
     return bool(attributes(table.field("opinion")).get("direction", "higher") == "higher")
 
@@ -61,7 +77,11 @@ def reference_groups(table: pa.Table) -> Array:
 
 
 def distortions(table: pa.Table) -> Array:
-    return as_numpy(table["distortion"].cast(TEXT)) if "distortion" in table.column_names else np.full(len(table), "", object)
+    return (
+        as_numpy(table["distortion"].cast(TEXT))
+        if "distortion" in table.column_names
+        else np.full(len(table), "", object)
+    )
 
 
 def as_quality(opinions: Array, higher: bool, scale: tuple[float, float] | None) -> Array:

@@ -72,7 +72,9 @@ def pack_outlook(source: Where, *, out: Where, reference: Where | None = None, *
     return Outlook.of(corpus.rows, int((image & (original | mask(keys["reference"].is_null()))).sum()))
 
 
-def _opened(source: Where, reference: Where | None, out: Where, settings: dict[str, Any]) -> tuple[Settings, Location, Corpus]:
+def _opened(
+    source: Where, reference: Where | None, out: Where, settings: dict[str, Any]
+) -> tuple[Settings, Location, Corpus]:
     given = Settings.of(**settings)
     inspect(store := given.out(out, source, reference), "pack")
     corpus = given.corpus(source, reference)

@@ -43,7 +43,9 @@ class Settings:
     def corpus(self, source: Where, reference: Where | None = None) -> Corpus:
         options = self.source_options if self.reference_options is None else self.reference_options
         references = None if reference is None else Location.of(reference, options)
-        corpus = open_corpus(Location.of(source, self.source_options), references, self.selection, self.rules.data_range)
+        corpus = open_corpus(
+            Location.of(source, self.source_options), references, self.selection, self.rules.data_range
+        )
         mention_left_out(corpus)
         return corpus
 

@@ -16,11 +16,10 @@ from iqa_dask.learning.rated import FOLDS, Fit, Rated, assess_split, figures, me
 from iqa_dask.learning.svr import Svr
 from iqa_dask.metrics import nferm, photo
 from iqa_dask.models.file import Model
-from iqa_dask.results.export import plain
 from iqa_dask.stats.resampling import folds, held_out
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.tables import numbers
-from iqa_dask.text import counted
+from iqa_dask.text import counted, finite
 from iqa_dask.workflows import opinions as rating
 from iqa_dask.workflows.job import Outlook
 from iqa_dask.workflows.outputs import model_file
@@ -57,7 +56,14 @@ class Recipe:
         for field in (field for field in fields(self) if getattr(self, field.name) != field.default):
             if field.name not in ("seed", "data", "credit", "note", *_KINDS[kind][1]):
                 raise UsageError(f"--{field.name.replace('_', '-')} does not apply to train {kind}; leave it out.")
-        for name, least in {"seed": 0, "splits": 0, "blocks": 256, "svr_cost": 1e-9, "svr_gamma": 1e-9, "svr_epsilon": 0}.items():
+        for name, least in {
+            "seed": 0,
+            "splits": 0,
+            "blocks": 256,
+            "svr_cost": 1e-9,
+            "svr_gamma": 1e-9,
+            "svr_epsilon": 0,
+        }.items():
             if (value := getattr(self, name)) is not None and not least <= value < 2**32:
                 raise UsageError(f"--{name.replace('_', '-')} must be at least {least:g}, not {value}.")
         _columns(self.features)
@@ -74,7 +80,7 @@ def train(kind: str, source: Where, *, out: Where, **keywords: Any) -> dict[str,
         arrays, card = _KINDS[kind][0](data, recipe)
     about = {"data": recipe.data or data.source.name, "credit": recipe.credit, "note": recipe.note}
     made = {"left_out": dict(+data.left_out), "seed": recipe.seed, "iqa_dask_version": __version__}
-    card = plain(about | card | made)
+    card = finite(about | card | made)
     file.write(Model(kind, arrays, card).to_bytes())
     return dict(card)
 
@@ -107,7 +113,10 @@ def _nferm(data: TrainingData, recipe: Recipe) -> Fitted:
     svr = Svr(_columns(recipe.features), recipe.svr_cost, recipe.svr_gamma, recipe.svr_epsilon, recipe.search)
     card = _validated(data, recipe, svr, rated, _cross_validated(data, recipe, svr, rated), higher)
     svr = svr.searched(rated) if svr.search else svr
-    card["regressor"] = asdict(svr) | {"columns": [nferm.FEATURES[index] for index in svr.columns], "search": recipe.search}
+    card["regressor"] = asdict(svr) | {
+        "columns": [nferm.FEATURES[index] for index in svr.columns],
+        "search": recipe.search,
+    }
     return svr(rated) | {"higher_is_better": np.array(higher)}, card
 
 
@@ -144,7 +153,9 @@ def _cross_validated(data: TrainingData, recipe: Recipe, fit: Fit, rated: Rated)
     return predicted
 
 
-def _validated(data: TrainingData, recipe: Recipe, fit: Fit, rated: Rated, predicted: Array, higher: bool) -> dict[str, Any]:
+def _validated(
+    data: TrainingData, recipe: Recipe, fit: Fit, rated: Rated, predicted: Array, higher: bool
+) -> dict[str, Any]:
     card: dict[str, Any] = {"images": len(predicted), "groups": len(np.unique(rated.groups))}
     card["direction"] = "higher" if higher else "lower"
     card["cross_validated"] = {"folds": min(FOLDS, card["groups"]), **figures(predicted, rated.opinions)}

@@ -1,0 +1,50 @@
+# Each target does its own set-up. PYTHON must be 3.11 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+
+.PHONY: demo test lint bench models clean
+
+demo: $(VENV)/.product
+	$(BIN)/iqa-dask demo
+
+test: $(VENV)/.tests
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.peers
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# IQA_DASK_DATA names the folder with gb82/, live/ and biq2021/.
+models: $(VENV)/.product
+	for job in jobs/models/*.toml; do $(BIN)/iqa-dask run $$job || exit; done
+
+# Also after editing a kernel that others inline: Numba's cache sees only the file of each kernel itself.
+clean:
+	find iqa_dask tests benchmarks -name __pycache__ -prune -exec rm -r {} +
+	rm -rf iqa-demo build dist
+
+$(BIN)/uv:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed; set PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+$(VENV)/.product: pyproject.toml | $(BIN)/uv
+	$(INSTALL) --editable .
+	touch $@
+
+$(VENV)/.tests: $(VENV)/.product
+	$(INSTALL) --editable '.[heic,raw,slurm,dashboard]' --group test --group lint
+	touch $@
+
+# piq asks for torchvision, which none of the metrics that are timed uses.
+$(VENV)/.peers: $(VENV)/.tests
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check 'torch==2.13.0'
+	$(INSTALL) --group bench
+	$(INSTALL) --no-deps piq==0.8.0
+	touch $@

@@ -1,0 +1,3 @@
+from iqa_dask.cli import main
+
+main()

@@ -1,0 +1,161 @@
+"""A job file as the command line that it stands for."""
+
+import json
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from iqa_dask.cli.options import CLUSTER, PATHS
+from iqa_dask.errors import UsageError, check_format, unknown
+from iqa_dask.storage.location import Location
+from iqa_dask.text import decode_text
+
+FORMAT_VERSION = 1
+_ALIASES = {"archive": "source", "results": "source", "sources": "source", "metric": "kind"}
+_VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
+_LOOK_ALIKES = str.maketrans(
+    {"\xa0": " ", "\u202f": " ", "\u200b": "", "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"}
+)
+
+
+def read_job(where: str, options: Mapping[str, Any], commands: Mapping[str, Any]) -> tuple[str, list[str]]:
+    file = Location.of(where, options)
+    job = _keys(_expanded(_parsed(decode_text(file.read(), str(file)), file), file), file)
+    check_format(str(file), job.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    if not str(job.get("command", "")).strip():
+        raise UsageError(f'{file} names no command; add a line such as command = "score" above any [table].')
+    name, *kind = str(job.pop("command")).lower().split()
+    if name not in commands or name == "run":
+        raise unknown(f"command in {file}:", name, [name for name in commands if name != "run"])
+    if name == "train" and (kind or isinstance(job.get("model"), str)):
+        job["kind"] = kind[0] if kind else job.pop("model")
+    return name, _Arguments(commands[name].params, file).of(job | _cluster(job.pop("cluster", {}), job, file))
+
+
+class _Arguments:
+    def __init__(self, parameters: list[Any], file: Location) -> None:
+        self._file = file
+        self._parameters = {
+            p.opts[0].lstrip("-").replace("-", "_"): p for p in parameters if p.param_type_name == "option"
+        }
+        self._positional = {_ALIASES.get(p.name, p.name): p for p in parameters if p.param_type_name == "argument"}
+
+    def of(self, job: dict[str, Any]) -> list[str]:
+        job.pop("cluster", None)
+        known = self._positional | self._parameters
+        spellings = {p.name: key for key, p in known.items()} | {a: key for a, key in _ALIASES.items() if key in known}
+        given: dict[str, Any] = {}
+        for written, value in job.items():
+            key = written if written in known else spellings.get(written)
+            if key is None:
+                raise unknown(f"key in {self._file}:", written, [*known, "cluster"])
+            if key in given:
+                raise UsageError(f"{self._file} gives {key} twice; keep one.")
+            given[key] = value
+        for key in (key for key, parameter in known.items() if parameter.required and key not in given):
+            raise UsageError(f"{self._file} has no '{key}'; add it above any [table].")
+        flags = [word for key in given if key in self._parameters for word in self._flag(key, given[key])]
+        values = [text for key, p in self._positional.items() for text in self._texts(key, p, given[key], p.nargs != 1)]
+        return [*flags, "--", *values]
+
+    def _flag(self, key: str, value: Any) -> list[str]:
+        parameter = self._parameters[key]
+        flag = parameter.opts[0]
+        if parameter.is_flag:
+            if not isinstance(value, bool) and str(value).lower() not in ("true", "false"):
+                raise UsageError(f"In {self._file}, {key} must be true or false.")
+            return [flag] * (str(value).lower() == "true")
+        if parameter.nargs > 1:
+            return [flag, *self._texts(key, parameter, value, several=True)]
+        return [f"{flag}={text}" for text in self._texts(key, parameter, value, parameter.multiple)]
+
+    def _texts(self, key: str, parameter: Any, value: Any, several: bool) -> list[str]:
+        takes_pairs = "=" in (parameter.metavar or "")
+        if isinstance(value, dict) and takes_pairs:
+            value = list(_pairs(value, as_json=parameter.metavar == "KEY=VALUE"))
+        items = value if isinstance(value, list) and several else [value]
+        if any(isinstance(item, list | dict | bool) for item in items):
+            raise UsageError(
+                f"In {self._file}, {key} must be {'a list of values' if several else 'one value'}, such as a {parameter.metavar}."
+            )
+        texts = [f"{item:.17g}" if isinstance(item, float) else str(item) for item in items]
+        if parameter.metavar == "METRIC=FILE":
+            return [
+                name + equals + self._resolved(path) for name, equals, path in (text.partition("=") for text in texts)
+            ]
+        return list(map(self._resolved, texts)) if parameter.metavar in PATHS else texts
+
+    def _resolved(self, path: str) -> str:
+        if re.search(r"[\x00-\x1f]", path):
+            raise UsageError(
+                f"A path in {self._file} has a backslash that TOML reads as an escape; use / or single quotes."
+            )
+        path = path.strip()
+        return (
+            path
+            if path in ("", "-") or path.startswith("~")
+            else self._file.parent.resolve(path.replace("\\", "/")).url
+        )
+
+
+def _parsed(text: str, file: Location) -> dict[str, Any]:
+    """Curly quotes and fixed spaces, which editors put in, are straightened only if the file is wrong with them."""
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        try:
+            return tomllib.loads(text.translate(_LOOK_ALIKES))
+        except tomllib.TOMLDecodeError:
+            cure = (
+                "put text with backslashes in single quotes"
+                if re.search("(?i)escape|hex", str(error))
+                else 'write each line as key = "value"'
+            )
+            raise UsageError(f"{file} is not valid TOML: {error}; {cure}.") from None
+
+
+def _expanded(value: Any, file: Location) -> Any:
+    def replaced(found: re.Match[str]) -> str:
+        escaped, name, default = found.groups()
+        if escaped:
+            return found[0][1:]
+        if not os.environ.get(name) and default is None:
+            raise UsageError(f"{file} uses ${{{name}}}, which is not set; export it, or write ${{{name}:-default}}.")
+        return os.environ.get(name) or default
+
+    if isinstance(value, dict):
+        return {key: _expanded(item, file) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_expanded(item, file) for item in value]
+    return _VARIABLE.sub(replaced, value) if isinstance(value, str) else value
+
+
+def _keys(table: Mapping[str, Any], file: Location) -> dict[str, Any]:
+    plain = {key.strip().lower().lstrip("-").replace("-", "_"): value for key, value in table.items()}
+    if len(plain) < len(table):
+        raise UsageError(f"{file} gives one key in two spellings; keep one.")
+    return plain
+
+
+def _cluster(table: Any, job: Mapping[str, Any], file: Location) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise UsageError(f"In {file}, cluster must be a [cluster] table, with keys such as workers or scheduler.")
+    table, known = _keys(table, file), [flag.name.replace("-", "_") for flag in CLUSTER]
+    for key in table:
+        if key not in known:
+            raise UsageError(f"{unknown(f'key in [cluster] of {file}:', key, known)} Other keys go above the table.")
+        if key in job:
+            raise UsageError(f"{file} gives {key} twice; keep one.")
+    return table | ({"slurm": {"cores": 1}} if table.get("slurm") in ({}, True) else {})
+
+
+def _pairs(table: Mapping[str, Any], as_json: bool, prefix: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        if as_json:
+            yield f"{key}={json.dumps(value, default=str)}"
+        elif isinstance(value, dict):
+            yield from _pairs(value, as_json, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}={value}"

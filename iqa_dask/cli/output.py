@@ -1,0 +1,49 @@
+"""Results on standard output, as text or JSON. All text passes `printable`, so names cannot steer a terminal."""
+
+import json
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from iqa_dask.cli import console
+from iqa_dask.text import counted, finite, in_bytes, printable
+
+if TYPE_CHECKING:
+    from iqa_dask.workflows.job import Outlook
+    from iqa_dask.workflows.score import Outcome
+
+log = logging.getLogger(__name__)
+
+
+def result(found: Any, as_json: bool, as_text: Callable[[Any], Iterator[str]]) -> None:
+    if as_json or console.logs_json():
+        print(json.dumps(finite(found), indent=None if console.logs_json() else 2, allow_nan=False))
+    else:
+        show(*as_text(found))
+
+
+def show(*lines: str) -> None:
+    print(*map(printable, lines), sep="\n")
+
+
+def mention(**places: object) -> None:
+    for label, place in places.items():
+        if place:
+            log.info(f"{label}: {place}")
+
+
+def outlook(found: "Outlook", as_json: bool) -> int:
+    left = found.images - found.done
+    line = f"{counted(found.images, 'image')}, {in_bytes(found.bytes)}; {found.done:,} already done, {left:,} to do. Nothing was written."
+    result(asdict(found), as_json, lambda _: iter([line]))
+    return 0
+
+
+def exit_code(outcome: "Outcome") -> int:
+    if problem := outcome.problem:
+        log.error(problem)
+        return 1
+    for breach in outcome.breaches:
+        log.error(f"Past the limit {breach}.")
+    return 3 if outcome.breaches else 0

@@ -1,0 +1,61 @@
+"""One invocation: signals, errors as sentences, and the exit code."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from iqa_dask.cli import console
+from iqa_dask.errors import IqaError
+
+log = logging.getLogger(__name__)
+
+
+class Stopped(BaseException):
+    """Not a KeyboardInterrupt, which libraries on the way up would answer themselves."""
+
+
+def main() -> NoReturn:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        sys.exit(invoke(sys.argv[1:]))
+    except Stopped:
+        log.error("Stopped. Finished work is kept; run the same command again to resume.")
+        os._exit(1)  # without waiting for reads that are still retrying
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    from iqa_dask.cli.commands import parser
+
+    console.start()
+    try:
+        code = parser().main(list(arguments) or ["--help"], "iqa-dask", standalone_mode=False)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except Exception as error:
+        sentence, code = _explained(error)
+        log.error(sentence, exc_info=error if log.isEnabledFor(logging.DEBUG) else None)
+    return int(code or 0)
+
+
+def _explained(error: Any) -> tuple[str, int]:
+    if isinstance(error, IqaError):
+        return str(error), error.exit_code
+    if hasattr(error, "format_message"):  # the parser's own, whose class Typer keeps private
+        command = getattr(getattr(error, "ctx", None), "command_path", "iqa-dask")
+        message = error.format_message()
+        return f"{message}{'.' * message[-1:].isalnum()} See '{command} --help'.", 2
+    return f"Unexpected {type(error).__name__}: {error}; run again with --debug, and please report it.", 1
+
+
+def _stop(number: int, frame: object) -> None:
+    for again in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(again, signal.SIG_IGN)  # tidying up is brief, and is what leaves no process behind
+    raise Stopped

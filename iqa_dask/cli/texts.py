@@ -1,0 +1,158 @@
+"""What each command prints for people to read."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from iqa_dask.text import counted, figure, in_bytes, printable
+
+Lines = Iterator[str]
+
+
+def table(rows: Sequence[Sequence[object]], texts: int = 1) -> Lines:
+    """The first `texts` columns are aligned left, and the rest right."""
+    cells = [[printable(f"{cell:,}" if isinstance(cell, int) else str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        yield "  ".join((cell.ljust if at < texts else cell.rjust)(widths[at]) for at, cell in enumerate(row)).rstrip()
+
+
+def metric_list(metrics: Sequence[Mapping[str, Any]]) -> Lines:
+    def row(about: Mapping[str, Any]) -> list[str]:
+        low, high = about["range"]
+        span = "unbounded" if low is None else f"{low} and up" if high is None else f"{low} to {high}"
+        return [
+            about["name"],
+            about["kind"],
+            span,
+            about["direction"],
+            f"{about['smallest']} px",
+            about["paper"] or "–",
+        ]
+
+    yield from table([["metric", "kind", "range", "better", "smallest", "paper"], *map(row, metrics)], texts=6)
+    yield ""
+    yield "Options for --set, with their defaults:"
+    for about in (about for about in metrics if about["options"]):
+        yield "  " + "  ".join(
+            f"{about['name']}.{name}={'auto' if value is None else str(value).lower()}"
+            for name, value in about["options"].items()
+        )
+
+
+def comparison(found: Mapping[str, Any]) -> Lines:
+    rows = [[name, figure(value), figure(found["calibrated"].get(name), 0)] for name, value in found["scores"].items()]
+    yield from table([["metric", "score", "opinion, of 100"], *rows])
+    yield from found["reasons"].values()
+    yield from (f"Note: {note}" for note in found["notes"])
+    yield from (f"Map: {path}" for path in found["maps"].values())
+
+
+def scores(summary: Mapping[str, Any]) -> Lines:
+    yield f"{counted(summary['total'], 'image')}, {summary['scored']:,} scored in this run."
+    keys = ("min", "p5", "median", "p95", "max")
+    if scored := {name: about for name, about in summary["metrics"].items() if about["n"]}:
+        rows = [
+            [name, about["direction"], *(figure(about[key]) for key in keys), figure(about["median_opinion"], 0)]
+            for name, about in scored.items()
+        ]
+        rows.insert(0, ["metric", "better", "lowest", "5%", "median", "95%", "highest", "median opinion, of 100"])
+        calibrated = any(about["median_opinion"] is not None for about in scored.values())
+        yield from ("", *table([row[: None if calibrated else -1] for row in rows], texts=2))
+        yield from summary["notes"]
+        yield from ("", f"Worst, by {summary['ranked_by']}:")
+        yield from (
+            f"  {figure(row['grade'], 1 if summary['graded'] else None):>6}  {row['image']}"
+            + f"  ({row['causes']})" * bool(row["causes"])
+            for row in summary["worst"]
+        )
+    yield from ("", *_statuses(summary))
+
+
+def status(found: Mapping[str, Any]) -> Lines:
+    state = "Finished" if found["finished"] else "Not finished (it is running, or the same command resumes it)"
+    yield f"{state}: {found['done']:,} of {counted(found['total'], 'image')} done."
+    yield from _statuses(found)
+
+
+def pack(found: Mapping[str, Any]) -> Lines:
+    yield f"Added {counted(found['files'], 'file')}, {in_bytes(found['bytes'])}. The store has {counted(found['total'], 'image')}."
+    yield from _statuses(found)
+
+
+def audit(summary: Mapping[str, Any]) -> Lines:
+    from iqa_dask.reports.attention import attention
+
+    counts = summary["counts"]
+    yield (
+        f"{counted(counts['total'], 'image')}, {counts['scored']:,} scored"
+        + f" and {counts['verified']:,} verified" * bool(counts["verified"])
+        + " in this run."
+    )
+    yield from attention(counts, summary)
+
+
+def model_card(card: Mapping[str, Any]) -> Lines:
+    blocks = f"{card['blocks']:,} blocks of " if "blocks" in card else ""
+    yield f"Trained on {blocks}{counted(card['images'], 'image')}."
+    if card["left_out"]:
+        yield "Left out: " + ", ".join(f"{count:,} {why}" for why, count in card["left_out"].items()) + "."
+    if validated := card.get("cross_validated"):
+        rows = {f"{validated['folds']}-fold cross-validation": validated}
+        if splits := card.get("splits"):
+            rows |= {f"median of {counted(splits['count'], 'split')}": splits} | {
+                f"  {kind}": one for kind, one in splits["by_distortion"].items()
+            }
+        figures = [
+            [title, *(figure(one.get(key), 4) for key in ("srcc", "krcc", "plcc", "rmse"))]
+            for title, one in rows.items()
+        ]
+        yield from table([["", "Spearman", "Kendall", "Pearson", "RMSE"], *figures])
+    if poor := card.get("poor"):
+        yield f"Scores below {poor['below']} find the worst-rated tenth with precision {poor['precision']:.2f} and recall {poor['recall']:.2f}; the area under the ROC curve is {figure(poor['auc'], 3)}."
+
+
+def evaluation(found: Mapping[str, Any]) -> Lines:
+    for name, database in found["databases"].items():
+        yield from (name, *_agreement(database["metrics"]), "")
+        if kinds := next(iter(database["metrics"].values())).get("by_distortion"):
+            rows = [
+                [kind, *(figure(one["by_distortion"][kind]["srcc"]) for one in database["metrics"].values())]
+                for kind in kinds
+            ]
+            yield from (*table([["Spearman by distortion", *database["metrics"]], *rows]), "")
+        for key, title in (("f_test", "F-test"), ("t_test", "t-test")):
+            if tests := database[key]:
+                rows = [
+                    [one, *("=+-"[against[other]["verdict"]] if other in against else "" for other in tests)]
+                    for one, against in tests.items()
+                ]
+                yield from (*table([[f"{title} (+: the row is better)", *tests], *rows]), "")
+    if "weighted" in found:
+        yield from (
+            "Plain average",
+            *_agreement(found["metrics"]),
+            "",
+            "Average weighted by size",
+            *_agreement(found["weighted"]),
+            "",
+        )
+    yield f"Pearson, RMSE, MAE and outliers follow the {found['logistic']}-parameter logistic fit."
+
+
+def _agreement(metrics: Mapping[str, Any]) -> Lines:
+    def row(name: str, one: Mapping[str, Any]) -> list[object]:
+        interval = " to ".join(figure(end, 3) for end in one.get("intervals", {}).get("srcc", ())) or "–"
+        rest = (figure(one[key], 4) for key in ("krcc", "plcc", "rmse", "mae", "outlier_ratio"))
+        return [name, one["n"], one["left_out"], figure(one["srcc"]), interval, *rest]
+
+    titles = ["metric", "rows", "left out", "Spearman", "95% interval", "Kendall", "Pearson", "RMSE", "MAE", "outliers"]
+    yield from table([titles, *(row(*item) for item in metrics.items())])
+    yield from (f"{name}: {one['note']}" for name, one in metrics.items() if "note" in one)
+
+
+def _statuses(found: Mapping[str, Any]) -> Lines:
+    for status, count in found["counts"].items():
+        yield f"{status}: {count:,}"
+        for one in (one for one in found.get("reasons", ()) if one["status"] == status):
+            others = f" and {one['count'] - 1:,} more" * (one["count"] > 1)
+            yield f"  {one['example']}{others}: {one['reason']}"

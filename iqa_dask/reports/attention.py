@@ -1,0 +1,43 @@
+"""What needs attention, in a few plain sentences. The gravest comes first."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from iqa_dask.text import counted, in_bytes
+
+_UNSCORED = ("unsupported", "missing", "unpaired", "mismatched", "too_large", "crashed")
+
+
+def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None) -> list[str]:
+    compared = bool(audit and audit["previous"])
+
+    def say(count: int, one: str, many: str, rest: str) -> list[str]:
+        return [f"{counted(count, one, many)} {rest}."] * bool(count)
+
+    newly = (
+        f", {counts['newly_damaged']:,} of them since the last audit" if compared and counts["newly_damaged"] else ""
+    )
+    sentences = [
+        *say(counts["unavailable"], "file", "files", "could not be read because the storage failed; run the job again"),
+        *say(
+            counts.get("corrupted", 0),
+            "file",
+            "files",
+            "changed under an unchanged size and date, which suggests corruption",
+        ),
+        *say(counts["damaged"], "file is", "files are", f"damaged{newly}"),
+        *say(counts.get("worse", 0), "image was", "images were", "replaced by a worse version"),
+        *say(counts.get("removed", 0), "file has", "files have", "gone since the last audit"),
+        *say(counts["poor"], "image looks", "images look", f"poor ({counts['poor'] / max(counts['total'], 1):.1%})"),
+        *say(sum(counts[status] for status in _UNSCORED), "other file", "other files", "could not be scored"),
+    ] or ["Nothing needs attention."]
+    if audit:
+        sentences += say(
+            counts["duplicate"], "exact duplicate wastes", "exact duplicates waste", in_bytes(audit["wasted_bytes"])
+        )
+        changes = [f"{counts[kind]:,} {kind}" for kind in ("new", "changed", "moved", "removed") if counts[kind]]
+        since = (
+            f"Since the last audit: {', '.join(changes)}." if changes else "No file has changed since the last audit."
+        )
+        sentences.append(since if compared else "There is no earlier audit to compare with.")
+    return sentences

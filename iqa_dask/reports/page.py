@@ -1,0 +1,41 @@
+"""Rendering a template. Everything that is put into one is escaped."""
+
+import base64
+import math
+from functools import cache
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from iqa_dask import __version__
+from iqa_dask.text import counted, figure, in_bytes, printable
+
+_LONGEST = 300  # characters of a name or a reason, which bounds the size of a page
+
+
+def render(template: str, **context: Any) -> bytes:
+    return _environment().get_template(template).render(version=__version__, **context).encode()
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("iqa_dask.reports"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"counted": counted, "figure": figure, "in_bytes": in_bytes, "name": _name}
+    environment.filters |= {"embedded": _embedded, "grouped": "{:,}".format}
+    environment.tests["finite"] = lambda value: value is not None and math.isfinite(value)
+    return environment
+
+
+def _name(text: str) -> str:
+    text = printable(text)
+    return text if len(text) <= _LONGEST else f"{text[:100]}…{text[100 - _LONGEST :]}"
+
+
+def _embedded(data: bytes, kind: str = "jpeg") -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"

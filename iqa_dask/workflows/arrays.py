@@ -1,0 +1,60 @@
+"""`score_arrays`: stacks of images that are already arrays."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray
+
+from iqa_dask.engine.lazy import lazy_scores
+from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.errors import UsageError
+from iqa_dask.metrics.picture import standard_pixels
+from iqa_dask.results.plan import Stored
+from iqa_dask.storage.location import Where
+from iqa_dask.workflows.metrics import Choice
+
+
+def score_arrays(
+    reference: Any,
+    distorted: Any,
+    metrics: str | Sequence[str] | None = None,
+    *,
+    data_range: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    models: Mapping[str, Where] | None = None,
+    tile_above: int = ClusterOptions.tile_above,
+) -> xarray.Dataset:
+    """Lazy scores of arrays shaped (n, height, width) or (n, height, width, 3), however they are chunked.
+
+    `reference` is None for metrics that need none. The result has a variable for each metric, and a `reason` that
+    explains any NaN, along the first dimension of `distorted` with its coordinates.
+    """
+    chosen = Choice(metrics, options, models).metrics(reference is not None, {})
+    copies = _stack(distorted, "distorted", data_range)
+    originals = None if reference is None else _stack(reference, "reference", data_range)
+    if originals is not None and originals.shape[:3] != copies.shape[:3]:
+        raise UsageError(f"reference has the shape {reference.shape} but distorted {distorted.shape}; make them alike.")
+    values, notes = lazy_scores(originals, copies, chosen, data_range, tile_above)
+    labelled = isinstance(distorted, xarray.DataArray)
+    row = distorted.dims[0] if labelled else "row"
+    coordinates = {name: axis for name, axis in distorted.coords.items() if axis.dims == (row,)} if labelled else {}
+    variables: dict[str, Any] = {
+        metric.info.name: (row, values[:, column], Stored.of(metric).attributes) for column, metric in enumerate(chosen)
+    }
+    return xarray.Dataset(
+        variables | {"reason": (row, notes.map_blocks(_sentences, drop_axis=1, dtype=object))}, coordinates
+    )
+
+
+def _stack(images: Any, name: str, data_range: float | None) -> Any:
+    array = images.data if isinstance(images, xarray.DataArray) else images
+    shape = getattr(array, "shape", ())
+    if len(shape) < 3 or shape[3:] not in ((), (1,), (3,)) or not all(shape):
+        raise UsageError(f"{name} has the shape {shape}; it must be (n, height, width) or (n, height, width, 3).")
+    standard_pixels(np.zeros((1, 1), array.dtype), data_range)
+    return array if len(shape) == 4 else array[..., None]
+
+
+def _sentences(notes: Any) -> Any:
+    return np.array([" ".join(filter(None, row)) for row in notes], object)

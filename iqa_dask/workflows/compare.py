@@ -1,0 +1,78 @@
+"""`compare`: one pair, in this process."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from iqa_dask.errors import RowError, UsageError
+from iqa_dask.images.decode import Opened, Rules
+from iqa_dask.images.sizes import RESIZED, check_sizes
+from iqa_dask.kernels.resample import resized
+from iqa_dask.metrics.base import Metric, UndefinedError
+from iqa_dask.metrics.picture import Picture
+from iqa_dask.storage.location import Location, Where
+from iqa_dask.workflows.calibration import load_calibration
+from iqa_dask.workflows.metrics import Choice
+
+
+def compare(
+    reference: Where,
+    image: Where,
+    *,
+    metrics: Sequence[str] | None = None,
+    options: Mapping[str, Any] | None = None,
+    models: Mapping[str, Where] | None = None,
+    maps: Where | None = None,
+    calibration: Where | None = None,
+    source_options: Mapping[str, Any] | None = None,
+    **decoding: Any,
+) -> dict[str, Any]:
+    storage_options, rules = source_options or {}, Rules(**decoding)
+    chosen = Choice(metrics, options, models).metrics(True, storage_options)
+    scale = load_calibration(calibration, storage_options)
+    files = [Location.of(where, storage_options) for where in (reference, image)]
+    (first, original), (second, copy) = (_read(file, rules) for file in files)
+    check_sizes(original.shape, copy.shape, rules)
+    notes = [
+        *second.notes,
+        *(f"reference: {note}" for note in [*first.notes, *[RESIZED] * (original.shape != copy.shape)]),
+    ]
+    original = Picture(resized(original.pixels, copy.shape))
+
+    found: dict[str, Any] = {name: {} for name in ("scores", "calibrated", "reasons", "maps")}
+    for metric in chosen:
+        name, judged = metric.info.name, Picture(second.pixels(metric.info.view)) if metric.info.view else copy
+        try:
+            value, note, _ = metric.score(original if metric.info.needs_reference else judged, judged)
+        except UndefinedError as error:
+            found["scores"][name], found["reasons"][name] = np.nan, str(error)
+            continue
+        found["scores"][name] = value
+        notes += [f"{name}: {note}"] * bool(note) + [f"{name} is infinite"] * bool(np.isinf(value))
+        if scale.covers(name, metric.key):
+            found["calibrated"][name] = float(scale.opinions(name, np.array(value)))
+        if maps is not None and metric.info.needs_reference:
+            found["maps"][name] = _write_map(Location.of(maps, storage_options), metric, original, copy)
+    if found["calibrated"] and (caveat := scale.caveat(copy.shape[0] * copy.shape[1])):
+        notes.append(caveat)
+    about = {"reference": str(files[0]), "image": str(files[1]), "width": copy.shape[1], "height": copy.shape[0]}
+    return about | found | {"notes": notes}
+
+
+def _read(file: Location, rules: Rules) -> tuple[Opened, Picture]:
+    if not (entry := file.stat()):
+        raise UsageError(f"{file} is not a file; give two images, or use score for folders.")
+    try:
+        rules.check_bytes(entry.size)
+        opened = Opened(file.read(), rules)
+        return opened, Picture(opened.pixels())
+    except RowError as error:
+        raise UsageError(f"{file}: {error}") from None
+
+
+def _write_map(folder: Location, metric: Metric, reference: Picture, copy: Picture) -> str:
+    from iqa_dask.reports.pictures import heat_map
+
+    (file := folder / f"{metric.info.name}.png").write(heat_map(copy, metric.loss_map(reference, copy)))
+    return str(file)

@@ -1,0 +1,83 @@
+"""`demo`: the real jobs on scikit-learn's two photographs, whole and spoiled in known ways."""
+
+import io
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageFilter
+
+from iqa_dask.engine.cluster import open_cluster
+from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.errors import UsageError
+from iqa_dask.results.folder import TABLE
+from iqa_dask.results.history import History
+from iqa_dask.storage.location import Location, Where
+from iqa_dask.workflows import score
+from iqa_dask.workflows.audit import audit
+
+_MATCH = r"(.+)_[^_]+$"
+_NOTICE = "README.txt"
+_CREDIT = b"""Made by iqa-dask demo from scikit-learn's sample images, which are under CC BY 2.0:
+china by danielbuechele, and flower by vultilion, both on Flickr.
+"""
+
+
+def run(out: Where, **settings: Any) -> tuple[score.Outcome, dict[str, Location]]:
+    """Scores the copies against their originals, then audits them alone, on one cluster."""
+    folder = Location.of(out)
+    copies, originals = _write_samples(folder)
+    results, pairs = folder / "scores", folder / "pairs.html"
+    with open_cluster(ClusterOptions(workers=settings.pop("workers", None))) as cluster:
+        settings["client"] = cluster.client
+        pairing: dict[str, Any] = {"reference": originals.url, "match": _MATCH, "metrics": "fsimc,sff,sss,ssim,psnr"}
+        outcome = score.run(score.prepare(copies.url, out=results.url, report=pairs.url, **pairing, **settings))
+        audit(copies.url, out=(folder / "audit").url, **settings)
+    return outcome, {"Results": results / TABLE, "Worst pairs": pairs, "Audit report": History(folder / "audit").report}
+
+
+def _write_samples(folder: Location) -> tuple[Location, Location]:
+    """Returns the folders of copies and of originals. Files that are already right are left alone."""
+    if next(folder.walk(), None) and (folder / _NOTICE).read_if_present() != _CREDIT:
+        raise UsageError(f"{folder} holds files that the demo did not write; choose a new or empty --out.")
+    files = {_NOTICE: _CREDIT}
+    for name in ("china", "flower"):
+        photograph = _sample(name)
+        files[f"originals/{name}.png"] = _saved(photograph, "PNG")
+        files |= {
+            f"copies/{name}_q{quality}.jpg": _saved(photograph, "JPEG", quality) for quality in (95, 70, 40, 15, 5)
+        }
+        files |= {f"copies/{name}_{fault}.jpg": _saved(spoil(photograph), "JPEG") for fault, spoil in _FAULTS.items()}
+    files["copies/flower_truncated.jpg"] = files["copies/flower_q70.jpg"][:9000]
+    for name, data in files.items():
+        if (folder / name).read_if_present() != data:
+            (folder / name).write(data)
+    return folder / "copies", folder / "originals"
+
+
+def _sample(name: str) -> Image.Image:
+    """By its path, since importing scikit-learn takes longer than the demo's scoring."""
+    package = find_spec("sklearn")
+    assert package and package.origin
+    with Image.open(Path(package.origin).parent / "datasets" / "images" / f"{name}.jpg") as image:
+        return Image.fromarray(np.asarray(image))
+
+
+def _saved(image: Image.Image, kind: str, quality: int = 92) -> bytes:
+    image.save(out := io.BytesIO(), kind, quality=quality)
+    return out.getvalue()
+
+
+def _noisy(image: Image.Image) -> Image.Image:
+    noise = np.random.RandomState(0).normal(0, 22, (image.height, image.width, 3))
+    return Image.fromarray((np.asarray(image) + noise).clip(0, 255).astype(np.uint8))
+
+
+_FAULTS: dict[str, Callable[[Image.Image], Image.Image]] = {
+    "soft": lambda image: image.filter(ImageFilter.GaussianBlur(0.8)),
+    "blurred": lambda image: image.filter(ImageFilter.GaussianBlur(3)),
+    "noisy": _noisy,
+    "dark": lambda image: image.point(lambda level: level * 0.18),
+}
