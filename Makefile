@@ -2,7 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+EXTRAS := heic,raw,slurm,dashboard
+
+# uv is faster, and pip knows the mirrors that a machine is set up with.
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/python -m pip install --quiet $(1)
 
 .PHONY: demo test lint bench models clean
 
@@ -32,19 +35,19 @@ clean:
 $(BIN)/uv:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed; set PYTHON=...")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/python -m pip install --quiet --upgrade 'pip>=25.1' uv
 
 $(VENV)/.product: pyproject.toml | $(BIN)/uv
-	$(INSTALL) --editable .
+	$(call install,--editable .)
 	touch $@
 
 $(VENV)/.tests: $(VENV)/.product
-	$(INSTALL) --editable '.[heic,raw,slurm,dashboard]' --group test --group lint
+	$(call install,--editable '.[$(EXTRAS)]' --group test --group lint)
 	touch $@
 
 # piq asks for torchvision, which none of the metrics that are timed uses.
 $(VENV)/.peers: $(VENV)/.tests
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check 'torch==2.13.0'
-	$(INSTALL) --group bench
-	$(INSTALL) --no-deps piq==0.8.0
+	$(BIN)/python -m pip install --quiet 'torch==2.13.0'
+	$(call install,--group bench)
+	$(call install,--no-deps piq==0.8.0)
 	touch $@

@@ -77,9 +77,7 @@ class _Arguments:
             value = list(_pairs(value, as_json=parameter.metavar == "KEY=VALUE"))
         items = value if isinstance(value, list) and several else [value]
         if any(isinstance(item, list | dict | bool) for item in items):
-            raise UsageError(
-                f"In {self._file}, {key} must be {'a list of values' if several else 'one value'}, such as a {parameter.metavar}."
-            )
+            raise UsageError(f"In {self._file}, {key} must be {'a list of values' if several else 'one value'}.")
         texts = [f"{item:.17g}" if isinstance(item, float) else str(item) for item in items]
         if parameter.metavar == "METRIC=FILE":
             return [
@@ -148,7 +146,7 @@ def _cluster(table: Any, job: Mapping[str, Any], file: Location) -> dict[str, An
             raise UsageError(f"{unknown(f'key in [cluster] of {file}:', key, known)} Other keys go above the table.")
         if key in job:
             raise UsageError(f"{file} gives {key} twice; keep one.")
-    return table | ({"slurm": {"cores": 1}} if table.get("slurm") in ({}, True) else {})
+    return {**table, **({"slurm": {"cores": 1}} if table.get("slurm") in ({}, True) else {})}
 
 
 def _pairs(table: Mapping[str, Any], as_json: bool, prefix: str = "") -> Iterator[str]:

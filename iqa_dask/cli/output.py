@@ -35,7 +35,8 @@ def mention(**places: object) -> None:
 
 def outlook(found: "Outlook", as_json: bool) -> int:
     left = found.images - found.done
-    line = f"{counted(found.images, 'image')}, {in_bytes(found.bytes)}; {found.done:,} already done, {left:,} to do. Nothing was written."
+    size = f"{counted(found.images, 'image')}, {in_bytes(found.bytes)}"
+    line = f"{size}; {found.done:,} already done, {left:,} to do. Nothing was written."
     result(asdict(found), as_json, lambda _: iter([line]))
     return 0
 

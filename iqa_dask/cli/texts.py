@@ -75,7 +75,8 @@ def status(found: Mapping[str, Any]) -> Lines:
 
 
 def pack(found: Mapping[str, Any]) -> Lines:
-    yield f"Added {counted(found['files'], 'file')}, {in_bytes(found['bytes'])}. The store has {counted(found['total'], 'image')}."
+    yield f"Added {counted(found['files'], 'file')}, {in_bytes(found['bytes'])}."
+    yield f"The store has {counted(found['total'], 'image')}."
     yield from _statuses(found)
 
 
@@ -108,7 +109,8 @@ def model_card(card: Mapping[str, Any]) -> Lines:
         ]
         yield from table([["", "Spearman", "Kendall", "Pearson", "RMSE"], *figures])
     if poor := card.get("poor"):
-        yield f"Scores below {poor['below']} find the worst-rated tenth with precision {poor['precision']:.2f} and recall {poor['recall']:.2f}; the area under the ROC curve is {figure(poor['auc'], 3)}."
+        yield f"The worst-rated tenth is found with an area under the ROC curve of {figure(poor['auc'], 3)}."
+        yield f"Poor is below {poor['below']}: precision {poor['precision']:.2f}, recall {poor['recall']:.2f}."
 
 
 def evaluation(found: Mapping[str, Any]) -> Lines:

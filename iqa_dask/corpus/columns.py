@@ -42,7 +42,7 @@ def check_roles(chosen: Mapping[str, str]) -> None:
 
 def find_roles(sheet: Sheet, chosen: Mapping[str, str]) -> dict[str, str]:
     """The title of the column that plays each role."""
-    titles, roles = sheet.cells.column_names, {}
+    titles, roles = sheet.cells.column_names, dict[str, str]()
     taken = {plain(title) for title in chosen.values()}
     for role, groups in _NAMES.items():
         free = [title for title in titles if role in chosen or plain(title) not in taken]

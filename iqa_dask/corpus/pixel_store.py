@@ -105,7 +105,7 @@ def open_pixel_store(store: Location, selection: Selection, data_range: float | 
 
 
 def _check(array: Any, name: str, count: int, data_range: float | None) -> None:
-    shape = getattr(array, "shape", ())
+    shape: tuple[int, ...] = getattr(array, "shape", ())
     if len(shape) < 3 or shape[3:] not in ((), (1,), (3,)) or not all(shape):
         raise UsageError(f"{name} has the shape {shape}; it must be (n, height, width) or (n, height, width, 3).")
     if shape[0] != count:

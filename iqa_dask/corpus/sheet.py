@@ -125,7 +125,8 @@ def read_sheet(data: bytes, name: str, is_header: IsHeader, list_of: str = "") -
     if list_of and (paths := _bare_list(lines)):
         return _below((0, [list_of]), paths, name)
     raise UsageError(
-        f"Line {lines[0][0]} of {name} ('{lines[0][1][:80]}') is not a header that names the columns needed; add one, or name them with --column."
+        f"Line {lines[0][0]} of {name} ('{lines[0][1][:80]}') is not a header that names the columns needed; "
+        "add one, or name them with --column."
     )
 
 

@@ -24,7 +24,7 @@ from iqa_dask.storage.location import Location
 from iqa_dask.text import counted
 
 T = TypeVar("T")
-Flow = Generator[Future, Any, Any]
+Flow = Generator[Future[Any], Any, Any]
 """Yields a future and is resumed with its outcome. It may return a list of flows that follow from it."""
 
 TRIES = 3
@@ -45,21 +45,24 @@ class Cluster:
         """Those there are, or those that an adaptive cluster could be asked for."""
         return max(sum(self._workers.values()), (self.options.max_workers or 1) * self.options.threads)
 
-    def submit(self, function: Callable[..., Any], *arguments: Any, spread: bool = False, priority: int = 0) -> Future:
+    def submit(
+        self, function: Callable[..., Any], *arguments: Any, spread: bool = False, priority: int = 0
+    ) -> Future[Any]:
         """Dask keeps a task beside its inputs. `spread` deals such tasks out in turn instead."""
         workers = list(self._workers) if spread else []
-        place = {"workers": [workers[next(self._turns) % len(workers)]], "allow_other_workers": True} if workers else {}
+        place: dict[str, Any] = {}
+        if workers:
+            place = {"workers": [workers[next(self._turns) % len(workers)]], "allow_other_workers": True}
         key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-        task = (guarded, self._expectation, function, *arguments)
-        return self.client.submit(*task, key=key, priority=priority, **place)  # type: ignore[no-any-return]
+        return self.client.submit(guarded, self._expectation, function, *arguments, key=key, priority=priority, **place)
 
     def drive(self, flows: Iterable[Flow], width: Callable[[int], int] = lambda threads: 2 * threads) -> None:
         """Run flows to their ends, with at most `width(threads)` under way."""
         waiting, following = iter(flows), deque[Flow]()
-        active: dict[Flow, Future] = {}
+        active: dict[Flow, Future[Any]] = {}
         finished: queue.SimpleQueue[Flow] = queue.SimpleQueue()
 
-        def advance(flow: Flow, step: Callable[[], Future]) -> None:
+        def advance(flow: Flow, step: Callable[[], Future[Any]]) -> None:
             try:
                 active[flow] = step()
                 active[flow].add_done_callback(lambda _: finished.put(flow))
@@ -161,7 +164,7 @@ def _serves_pages(dask_scheduler: Any) -> bool:
     return bool(dask_scheduler.http_application.applications)
 
 
-def _resumption(flow: Flow, future: Future) -> Callable[[], Future]:
+def _resumption(flow: Flow, future: Future[Any]) -> Callable[[], Future[Any]]:
     try:
         return partial(flow.send, future.result())
     except CancelledError as error:

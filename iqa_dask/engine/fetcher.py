@@ -53,7 +53,7 @@ class Fetcher:
     def done(self, file: File) -> None:
         identity = self._identity(file)
         self._uses[identity] -= 1
-        if self._uses[identity] <= 0 and self._held.pop(identity, None):
+        if self._uses[identity] <= 0 and self._held.pop(identity, None) is not None:
             self._bytes -= file.size
         self._read_ahead()
 

@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -77,7 +78,7 @@ class Scoring:
             yield self._batch(order[stretch], shared.nodes(stretch))
         return None
 
-    def _batch(self, chosen: Array, shared: list[Future]) -> Flow:
+    def _batch(self, chosen: Array, shared: list[Future[Any]]) -> Flow:
         try:
             yield from self._attempt(chosen, shared)
         except KilledWorker:
@@ -87,7 +88,7 @@ class Scoring:
             self._suspects.append((int(chosen[0]), False))
         return None
 
-    def _attempt(self, chosen: Array, shared: list[Future]) -> Flow:
+    def _attempt(self, chosen: Array, shared: list[Future[Any]]) -> Flow:
         arguments = self._work, self._rows.take(chosen), *shared
         receipt: Receipt = yield self._cluster.submit(score_batch, *arguments, spread=bool(shared))
         self._outage_since = (self._outage_since or time.monotonic()) if receipt.outage else None
@@ -152,9 +153,9 @@ class _SharedReferences:
         self._group[wanted] = groups(rows["reference_path"].take(order[wanted]))
         self._last = np.zeros(len(order), int)
         self._last[self._group[wanted]] = wanted
-        self._nodes: dict[int, Future] = {}
+        self._nodes: dict[int, Future[Any]] = {}
 
-    def nodes(self, stretch: slice) -> list[Future]:
+    def nodes(self, stretch: slice) -> list[Future[Any]]:
         found = []
         for group, place in zip(*np.unique(self._group[stretch], return_index=True), strict=True):
             continues = group >= 0 and self._last[group] >= stretch.stop

@@ -18,13 +18,13 @@ from iqa_dask.images.sizes import RESIZED, check_sizes
 from iqa_dask.metrics.base import Metric, UndefinedError
 from iqa_dask.metrics.picture import ALIGNMENT, with_halo
 
-Source = Future | File
+Source = Future[Any] | File
 """The decoded image on a worker, or an array that tiles read by region."""
 
 _TILES_AT_THRESHOLD = 10
 
 
-def score_tiled(cluster: Cluster, work: Work, row: Row) -> Generator[Future, Any, Record]:
+def score_tiled(cluster: Cluster, work: Work, row: Row) -> Generator[Future[Any], Any, Record]:
     record, metrics = Record(work, row), work.chosen(row["needs"])
     with record.catching():
         image = _source(cluster, work, file_of(row, "image"))
@@ -53,7 +53,7 @@ def places(shape: Shape, halo: int, tile_above: int) -> list[Place]:
 
 def _graph(
     cluster: Cluster, work: Work, metrics: Sequence[Metric], shape: Shape, image: Source, reference: Source | None
-) -> Future:
+) -> Future[Any]:
     tiles = places(shape, max(metric.halo(shape) for metric in metrics), work.tile_above)
 
     def strips(source: Source | None) -> list[Source | None]:
@@ -61,7 +61,7 @@ def _graph(
             return [cluster.submit(tasks.cut, source, place, priority=1) for place in tiles]
         return [source] * len(tiles)
 
-    def context(metric: Metric) -> Future:
+    def context(metric: Metric) -> Future[Any]:
         surveys = [cluster.submit(tasks.survey, work, metric, *tile) for tile in zip(tiles, originals, strict=True)]
         return cluster.submit(tasks.learn, metric, *surveys)
 
@@ -78,7 +78,7 @@ def _source(cluster: Cluster, work: Work, file: File) -> Source:
     return file if isinstance(work.reader, PixelReader) else cluster.submit(tasks.decode, work, file, spread=True)
 
 
-def _facts(cluster: Cluster, work: Work, source: Source) -> Generator[Future, Any, Facts]:
+def _facts(cluster: Cluster, work: Work, source: Source) -> Generator[Future[Any], Any, Facts]:
     if isinstance(source, Future):
         facts: Facts = yield cluster.submit(tasks.facts, source, priority=1)
         return facts
@@ -89,7 +89,7 @@ def _facts(cluster: Cluster, work: Work, source: Source) -> Generator[Future, An
 
 def _comparable(
     cluster: Cluster, work: Work, reference: Source, shape: Shape, record: Record
-) -> Generator[Future, Any, Source | None]:
+) -> Generator[Future[Any], Any, Source | None]:
     with record.catching(of_pair=True):
         facts = yield from _facts(cluster, work, reference)
         record.fields["reference_sha256"] = facts.sha256

@@ -17,7 +17,7 @@ def full_range(samples: Array, peak: int) -> Array:
         return samples
     kind = np.uint8 if 255 % peak == 0 else np.uint16
     levels = np.rint(np.arange(peak + 1) * (np.iinfo(kind).max / peak)).astype(kind)
-    return levels.take(samples, mode="clip")
+    return np.asarray(levels.take(samples, mode="clip"))
 
 
 def opaque_srgb(samples: Array, header: Header) -> Array:

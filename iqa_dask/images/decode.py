@@ -106,7 +106,7 @@ class Opened:
             levels = standard_pixels(samples.reshape(len(samples), -1), stated).reshape(samples.shape)
         except UsageError as error:
             raise RowError("unsupported", str(error), condition) from None
-        if levels.dtype.kind == "f" and (header.profile or levels.shape[2] in (2, 4)):
+        if levels.dtype.kind == "f" and (header.profile or samples.shape[-1] in (2, 4)):
             return np.asarray(np.rint(levels.clip(0, 255) * 257), np.uint16)
         return levels
 

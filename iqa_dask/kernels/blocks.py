@@ -47,9 +47,9 @@ def block_features(rgb: Array, weights: Array) -> tuple[Array, Array]:
 def block_differences(reference: Array, distorted: Array, sum_gaps: Array) -> Array:
     """192² times the mean absolute difference of each pair of centred blocks: whole numbers for 8-bit images."""
     left, right = reference.reshape(len(reference), -1), distorted.reshape(len(distorted), -1)
-    out = np.empty(sum_gaps.shape, np.float32)
-    for row in range(out.shape[0]):
-        for column in range(out.shape[1]):
+    out: Array = np.empty(sum_gaps.shape, np.float32)
+    for row in range(len(out)):
+        for column in range(len(out[row])):
             lanes = fill(floats(left, (0, 0), 8), 0.0)
             for y in range(8 * row, 8 * row + 8):
                 for x in range(0, 24, 8):

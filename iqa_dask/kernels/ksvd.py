@@ -42,10 +42,10 @@ def _update_atoms(signals: Array, atoms: Array, chosen: Array, weights: Array) -
     for i in range(len(signals)):
         for k in range(chosen.shape[1]):
             if chosen[i, k] != UNUSED:
-                j = np.uint64(chosen[i, k])
-                users[j, counts[j]], slots[j, counts[j]] = i, k
-                counts[j] += 1
-                _add(residual, i, atoms, j, -weights[i, k])
+                used = np.uint64(chosen[i, k])
+                users[used, counts[used]], slots[used, counts[used]] = i, k
+                counts[used] += 1
+                _add(residual, i, atoms, used, -weights[i, k])
     atom = np.empty((1, length), np.float32)
     for j in range(size):
         atom[:] = 0

@@ -132,7 +132,7 @@ class Metric:
     def require_whole(self, name: str, lowest: int, highest: int = 2**32 - 1) -> None:
         value = getattr(self, name)
         valid = value is None or (isinstance(value, int | np.integer) and lowest <= value <= highest)
-        self.require_option(name, valid, f"a whole number from {lowest} to {highest:,}")
+        self.require_option(name, bool(valid), f"a whole number from {lowest} to {highest:,}")
 
     @property
     def options(self) -> dict[str, Any]:

@@ -132,4 +132,4 @@ def standard_pixels(image: ArrayLike, data_range: float | None = None) -> Array:
     levels = np.multiply(pixels, 255 / data_range, dtype=np.float32)
     whole = np.rint(levels).clip(0, 255)
     # An 8-bit image that was divided by 255 gets its exact values back, so that ties fall the same way.
-    return whole.astype(np.uint8) if np.abs(levels - whole).max() < 1e-4 else levels
+    return np.asarray(whole.astype(np.uint8) if np.abs(levels - whole).max() < 1e-4 else levels)

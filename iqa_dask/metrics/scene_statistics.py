@@ -20,7 +20,9 @@ def half_size(plane: Array) -> Array:
     """MATLAB's bicubic `imresize` by a half, with the edges repeated."""
     height, width = ((side + 1) // 2 for side in plane.shape)
     padded = np.pad(plane, ((3, 5), (3, 5)), "edge")
-    rows = sum(k * (padded[t::2][:height] + padded[7 - t :: 2][:height]) for t, k in enumerate(_HALF_BICUBIC))
+    rows = np.asarray(
+        sum(k * (padded[t::2][:height] + padded[7 - t :: 2][:height]) for t, k in enumerate(_HALF_BICUBIC))
+    )
     return np.asarray(
         sum(k * (rows[:, t::2][:, :width] + rows[:, 7 - t :: 2][:, :width]) for t, k in enumerate(_HALF_BICUBIC))
     )

@@ -34,9 +34,9 @@ class Choice:
             [*required, *(listed(self.names) or [*(required or defaults), *implied])], storage_options
         )
         if not has_references and (needy := [m.info.name for m in metrics if m.info.needs_reference]):
+            blind = ", ".join(name for name, kind in registry.METRICS.items() if not kind.about.needs_reference)
             raise UsageError(
-                f"{needy[0]} compares a copy with its reference; give --reference, "
-                f"or choose from {', '.join(name for name, kind in registry.METRICS.items() if not kind.about.needs_reference)}."
+                f"{needy[0]} compares a copy with its reference; give --reference, or choose from {blind}."
             )
         return metrics
 

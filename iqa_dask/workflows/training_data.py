@@ -41,7 +41,8 @@ class TrainingData:
     def __init__(self, source: Where, settings: Settings) -> None:
         self.source, self.settings = Location.of(source, settings.source_options), settings
         self.left_out: Counter[str] = Counter()
-        self._stack, self._cluster = ExitStack(), None
+        self._stack = ExitStack()
+        self._cluster: Cluster | None = None
 
     @contextmanager
     def opened(self) -> Iterator["TrainingData"]:
