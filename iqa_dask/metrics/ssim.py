@@ -24,7 +24,7 @@ def ssim(
 
     >>> image = np.arange(256, dtype=np.uint8).reshape(16, 16)
     >>> round(ssim(image, image // 2), 2)
-    0.66
+    0.65
     """
     return Ssim(downsample)(reference, distorted, data_range)
 

@@ -1,0 +1,65 @@
+import logging
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import s3
+from tests.support.commands import Cli
+from tests.support.pictures import write_pairs
+from tests.support.proxy import Proxy
+
+s3.confine_to_loopback()
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck))
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not (folder := os.environ.get("IQA_DASK_DATA")):
+        pytest.skip("IQA_DASK_DATA does not name the folder of rated images")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes, which the tests that break nothing share."""
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def cli(request, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Cli(capsys, lambda: request.getfixturevalue("client").scheduler.address)
+
+
+@pytest.fixture
+def pairs(tmp_path):
+    """A folder with `masters` and `copies`: three references, and two copies of each."""
+    return write_pairs(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    with s3.Server(tmp_path_factory.mktemp("s3")) as running:
+        yield running
+
+
+@pytest.fixture
+def bucket(server):
+    return server.folder()
+
+
+@pytest.fixture
+def proxy(server):
+    with Proxy(server.port) as running:
+        yield running

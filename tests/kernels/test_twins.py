@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from iqa_dask.kernels import autoregression, patches, pixels, texture, windows
+from iqa_dask.kernels.phase_congruency import phase_congruency
+from iqa_dask.metrics.picture import Picture
+from iqa_dask.metrics.scene_statistics import mscn
+from tests.support import twins
+from tests.support.pictures import compressed, crop, noisy
+
+RGB = crop(0, 45, 70)
+GREY = twins.grey(RGB)
+
+
+def plane(values):
+    return Picture(values.astype(np.float32)).plane
+
+
+def test_grey_and_yiq():
+    assert_array_equal(Picture(RGB).grey.plane, GREY)
+    assert_allclose(pixels.yiq(Picture(RGB.astype(np.float32)).pixels), twins.yiq(RGB), atol=1e-4)
+
+
+@pytest.mark.parametrize("factor", [1, 2, 3, 4, 7, 12])
+@pytest.mark.parametrize("mirror", [False, True])
+def test_box_downscaling(factor, mirror):
+    expected = np.dstack([twins.downscaled(channel, factor, mirror) for channel in np.moveaxis(RGB, 2, 0)])
+    assert_allclose(Picture(RGB).downscaled(factor, mirror=mirror).pixels, expected, atol=1e-4)
+
+
+def test_gradient():
+    assert_allclose(pixels.gradient_magnitude(plane(GREY), 3 / 16, 10 / 16), twins.gradient(GREY, 3 / 16, 10 / 16), atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(44, 70), (45, 69)])
+def test_phase_congruency(shape):
+    part = GREY[: shape[0], : shape[1]]
+    assert_allclose(phase_congruency(plane(part)), twins.phase_congruency(part), atol=1e-4)
+
+
+@pytest.mark.parametrize("quality", [5, 95])
+def test_autoregression_including_singular_windows(quality):
+    grey = twins.grey(compressed(RGB, quality))
+    assert_allclose(autoregression.predict(plane(grey)), twins.autoregression(grey), atol=1e-3)
+
+
+def test_contrast_and_structure():
+    other, taps = twins.grey(noisy(RGB, 10)), windows.gaussian(11)
+    rows = windows.contrast_structure_rows(plane(GREY), plane(other), taps, np.zeros(70))
+    assert_allclose(rows[:, :2].T, np.sum(twins.contrast_and_structure(GREY, other, taps), axis=2), rtol=1e-3)
+
+
+def test_mscn():
+    assert_allclose(mscn(plane(GREY)), twins.mscn(GREY, windows.gaussian(7, 7 / 6)), atol=1e-2)
+
+
+def test_patch_entropy():
+    assert_allclose(patches.patch_entropy(GREY.astype(np.uint8), 11), twins.patch_entropy(GREY, 11), atol=1e-6)
+
+
+def test_texture():
+    assert_allclose(texture.block_energies(plane(GREY), 8), twins.block_energies(GREY, 8), rtol=1e-5)
+    weights = twins.gradient(GREY, 1, 1)
+    assert_allclose(texture.pattern_shares(plane(GREY), plane(weights), 0.5), twins.pattern_shares(GREY, weights, 0.5), atol=1e-6)

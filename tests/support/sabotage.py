@@ -1,0 +1,26 @@
+"""Preloaded into workers: a file whose last bytes say so kills its worker, hangs it, or waits for a gate."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+
+def dask_setup(worker):
+    from iqa_dask.images import decode
+
+    real = decode.open_header
+
+    def open_header(data):
+        if data.endswith(b"KILL"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        if data.endswith(b"HANG"):
+            time.sleep(3600)
+        if data.endswith(b"WAIT"):
+            gate = Path(os.environ["GATE"])
+            (gate.parent / f"waiting-{os.getpid()}").touch()
+            while not gate.exists():
+                time.sleep(0.05)
+        return real(data)
+
+    decode.open_header = open_header
