@@ -33,7 +33,9 @@ def names(*arguments, **selection):
 
 
 def paired(copies, references, match=None):
-    found, reasons, unused = pair(pa.chunked_array([copies], TEXT), pa.table({"name": pa.array(references, TEXT)}), match)
+    found, reasons, unused = pair(
+        pa.chunked_array([copies], TEXT), pa.table({"name": pa.array(references, TEXT)}), match
+    )
     assert [name is None for name in found["name"].to_pylist()] == [bool(reason) for reason in reasons.to_pylist()]
     return found["name"].to_pylist(), unused.to_pylist()
 
@@ -59,7 +61,10 @@ def test_link_loops_end_and_broken_links_are_reported(tmp_path):
     make(tmp_path, "real/a.jpg")
     (tmp_path / "real/loop").symlink_to(tmp_path)
     (tmp_path / "gone.jpg").symlink_to("nowhere")
-    assert listed(tmp_path).rows.select(["image", "status"]).to_pydict() == {"image": ["gone.jpg", "real/a.jpg"], "status": ["missing", None]}
+    assert listed(tmp_path).rows.select(["image", "status"]).to_pydict() == {
+        "image": ["gone.jpg", "real/a.jpg"],
+        "status": ["missing", None],
+    }
 
 
 def test_an_unreadable_folder_is_a_row(tmp_path, monkeypatch):
@@ -90,7 +95,10 @@ def test_escaping_can_be_undone(name):
 
 
 def test_pairing_rules():
-    assert paired(["b.jpg", "x/a.jpg", "new.jpg"], ["a.png", "b.png", "x/a.tif"]) == (["b.png", "x/a.tif", None], ["a.png"])
+    assert paired(["b.jpg", "x/a.jpg", "new.jpg"], ["a.png", "b.png", "x/a.tif"]) == (
+        ["b.png", "x/a.tif", None],
+        ["a.png"],
+    )
     assert paired(["a.jpg", "a.png"], ["a.png", "a.tif"])[0] == [None, "a.png"]
     assert paired(["CAFÉ.jpg"], [unicodedata.normalize("NFD", "café.png")])[1] == []
     assert paired(["AB.jpg", "ab.jpg"], ["ab.png", "Ab.png"])[0] == [None, "ab.png"]

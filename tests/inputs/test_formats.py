@@ -57,7 +57,9 @@ def dng():
     sensor = np.tile(np.linspace(2000, 40000, 160).astype(np.uint16), (120, 1))
     with tifffile.TiffWriter(out := io.BytesIO()) as file:
         file.write(np.full((24, 32, 3), (255, 0, 0), np.uint8), subfiletype=1, subifds=1, extratags=tags, metadata=None)
-        file.write(sensor, photometric=32803, extratags=[(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))], metadata=None)
+        file.write(
+            sensor, photometric=32803, extratags=[(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))], metadata=None
+        )
     return out.getvalue()
 
 
@@ -142,7 +144,13 @@ def test_a_wide_gamut_original_equals_its_srgb_copy(kind):
     vivid = (RGB * [1, 0.55, 0.3]).astype(np.uint8) + np.uint8([0, 40, 40])
     wide = ImageCms.profileToProfile(Image.fromarray(vivid), ImageCms.createProfile("sRGB"), io.BytesIO(p3))
     assert np.abs(np.array(wide, float) - vivid).mean() > 3
-    assert np.abs(pixels(encoded(wide, kind, icc_profile=p3, lossless=True, **{"quality": 98} if kind == "JPEG" else {})) - vivid).mean() < 1.5
+    assert (
+        np.abs(
+            pixels(encoded(wide, kind, icc_profile=p3, lossless=True, **{"quality": 98} if kind == "JPEG" else {}))
+            - vivid
+        ).mean()
+        < 1.5
+    )
 
 
 @pytest.mark.parametrize("kind", ["PNG", "TIFF", "WEBP"])
@@ -164,14 +172,18 @@ def test_raw_is_developed_and_its_thumbnail_is_never_scored():
     assert developed[:, -20:, 1].mean() > developed[:, :20, 1].mean() + 50
 
 
-@pytest.mark.parametrize(("extra", "module", "make"), [("raw", "rawpy", dng), ("heic", "pillow_heif", lambda: heic(RGB))])
+@pytest.mark.parametrize(
+    ("extra", "module", "make"), [("raw", "rawpy", dng), ("heic", "pillow_heif", lambda: heic(RGB))]
+)
 def test_an_absent_extra_is_named(extra, module, make, monkeypatch):
     data = make()
     monkeypatch.setitem(sys.modules, module, None)
     assert (refusal(data).status, f"pip install 'iqa-dask[{extra}]'" in refusal(data).reason) == ("unsupported", True)
 
 
-@pytest.mark.parametrize("form", [form for form in LOSSLESS | LOSSY if not form.startswith(("multi", "animated", "gif"))])
+@pytest.mark.parametrize(
+    "form", [form for form in LOSSLESS | LOSSY if not form.startswith(("multi", "animated", "gif"))]
+)
 def test_truncated_files_are_damaged(form):
     data = bytes((LOSSLESS | LOSSY)[form][0]())
     assert refusal(data[: len(data) * 2 // 3]).status == "damaged"
@@ -190,7 +202,10 @@ def test_limits_are_judged_from_the_header():
         header = b"IHDR" + struct.pack(">II", width, height) + encoded(RGB)[24:29]
         return encoded(RGB)[:12] + header + struct.pack(">I", zlib.crc32(header)) + encoded(RGB)[33:]
 
-    assert [Opened(claiming(*size), Rules()).shape for size in ((16320, 12240), (14000, 14000))] == [(12240, 16320), (14000, 14000)]
+    assert [Opened(claiming(*size), Rules()).shape for size in ((16320, 12240), (14000, 14000))] == [
+        (12240, 16320),
+        (14000, 14000),
+    ]
     assert refusal(claiming(100_000, 100_000)).status == refusal(encoded(RGB), max_pixels=5000).status == "too_large"
 
 

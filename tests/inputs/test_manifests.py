@@ -15,7 +15,12 @@ from iqa_dask.corpus.source import open_corpus
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import attributes
 
-ROWS = [["image", "reference", "mos", "batch"], ["sub/café.png", "r.png", 4.5, "007"], ["001", "r.png", 3.25, "NA"], ["NA", "r.png", 1.5, "x"]]
+ROWS = [
+    ["image", "reference", "mos", "batch"],
+    ["sub/café.png", "r.png", 4.5, "007"],
+    ["001", "r.png", 3.25, "NA"],
+    ["NA", "r.png", 1.5, "x"],
+]
 CLEAN = "".join(",".join(map(str, row)) + "\n" for row in ROWS)
 
 
@@ -37,7 +42,9 @@ FORMS = {
     "utf16.tsv": CLEAN.replace(",", "\t").encode("utf-16"),
     "windows.csv": CLEAN.replace("\n", "\r\n").replace("/", "\\").encode("cp1252"),
     "german.csv": CLEAN.replace(",", ";").replace(".5", ",5").replace(".25", ",25").encode(),
-    "untidy.csv": CLEAN.replace("image,reference,mos", " Image , REFERENCE,MOS ").replace(",r.png", " , r.png").encode(),
+    "untidy.csv": CLEAN.replace("image,reference,mos", " Image , REFERENCE,MOS ")
+    .replace(",r.png", " , r.png")
+    .encode(),
     "titled.csv": ("Ratings of the spring study,,,\n\n" + CLEAN.replace("\n", ",,\n,,,\n")).encode(),
     "kadid.csv": CLEAN.replace("image,reference", "dist_img,ref_img").encode(),
     "pipal.csv": CLEAN.replace("image,reference", "dist_name,ref_name").encode(),
@@ -79,10 +86,17 @@ def test_a_plain_list_with_absolute_and_absent_paths(read, tmp_path):
 
 @pytest.mark.parametrize(
     ("title", "selection", "direction"),
-    [("mos", {}, "higher"), ("DMOS", {}, "lower"), ("dmos", {"opinion_direction": "higher"}, "higher"), ("stars", {"columns": {"opinion": "stars"}}, "higher")],
+    [
+        ("mos", {}, "higher"),
+        ("DMOS", {}, "lower"),
+        ("dmos", {"opinion_direction": "higher"}, "higher"),
+        ("stars", {"columns": {"opinion": "stars"}}, "higher"),
+    ],
 )
 def test_the_direction_of_opinions(title, selection, direction, read):
-    assert attributes(read(CLEAN.replace("mos", title), **selection).carried.field("opinion")) == {"direction": direction}
+    assert attributes(read(CLEAN.replace("mos", title), **selection).carried.field("opinion")) == {
+        "direction": direction
+    }
 
 
 @pytest.mark.parametrize(
@@ -111,7 +125,9 @@ def test_what_is_ambiguous_is_named(content, message, read):
     ending=st.sampled_from(["\n", "\r\n"]),
 )
 def test_any_names_come_back_as_written(names, separator, encoding, ending, read):
-    csv.writer(out := io.StringIO(), delimiter=separator, lineterminator=ending).writerows([["image", "mos"], *([name, 1] for name in names)])
+    csv.writer(out := io.StringIO(), delimiter=separator, lineterminator=ending).writerows(
+        [["image", "mos"], *([name, 1] for name in names)]
+    )
     assert read(out.getvalue().encode(encoding)).rows["image"].to_pylist() == names
 
 

@@ -18,5 +18,8 @@ def test_kernels_are_cached_when_neither_the_install_nor_home_is_writable(tmp_pa
     for blocked in ("iqa_dask/kernels/__pycache__", "home"):  # files in the folders' place stop even root
         (tmp_path / blocked).touch()
     environment = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path), "PATH": os.environ["PATH"]}
-    runs = [subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=environment, text=True) for _ in range(2)]
+    runs = [
+        subprocess.check_output([sys.executable, "-c", SCRIPT], cwd=tmp_path, env=environment, text=True)
+        for _ in range(2)
+    ]
     assert [run.split() for run in runs] == [[str(tmp_path / "iqa_dask/__init__.py"), hits] for hits in "01"]

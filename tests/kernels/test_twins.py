@@ -30,7 +30,9 @@ def test_box_downscaling(factor, mirror):
 
 
 def test_gradient():
-    assert_allclose(pixels.gradient_magnitude(plane(GREY), 3 / 16, 10 / 16), twins.gradient(GREY, 3 / 16, 10 / 16), atol=1e-4)
+    assert_allclose(
+        pixels.gradient_magnitude(plane(GREY), 3 / 16, 10 / 16), twins.gradient(GREY, 3 / 16, 10 / 16), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("shape", [(44, 70), (45, 69)])
@@ -62,4 +64,6 @@ def test_patch_entropy():
 def test_texture():
     assert_allclose(texture.block_energies(plane(GREY), 8), twins.block_energies(GREY, 8), rtol=1e-5)
     weights = twins.gradient(GREY, 1, 1)
-    assert_allclose(texture.pattern_shares(plane(GREY), plane(weights), 0.5), twins.pattern_shares(GREY, weights, 0.5), atol=1e-6)
+    assert_allclose(
+        texture.pattern_shares(plane(GREY), plane(weights), 0.5), twins.pattern_shares(GREY, weights, 0.5), atol=1e-6
+    )

@@ -14,7 +14,9 @@ from tests.support.cases import image
 @pytest.mark.parametrize(("photo", "distortion"), expected.FSIM_AND_SFF)
 def test_fsim(photo, distortion):
     pair = image(photo), image(photo, distortion)
-    assert (iqa_dask.fsim(*pair), iqa_dask.fsimc(*pair)) == approx(expected.FSIM_AND_SFF[photo, distortion][:2], abs=1e-5)
+    assert (iqa_dask.fsim(*pair), iqa_dask.fsimc(*pair)) == approx(
+        expected.FSIM_AND_SFF[photo, distortion][:2], abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(("photo", "distortion"), expected.FSIM_AND_SFF)

@@ -16,14 +16,18 @@ def rows(file):
 @pytest.fixture(scope="module")
 def live(data, client, tmp_path_factory):
     out = tmp_path_factory.mktemp("live") / "scores"
-    return out, iqa_dask.score(data / "live/pairs.csv", metrics="fsim,fsimc,sff,sparq,sss,nferm", out=out, client=client)
+    return out, iqa_dask.score(
+        data / "live/pairs.csv", metrics="fsim,fsimc,sff,sparq,sss,nferm", out=out, client=client
+    )
 
 
 def test_fsim_matches_all_published_values(live, data):
     published = {row["distorted"]: row for row in rows(data / "reference_values/published_fsim_live_images.csv")}
     assert live[1].sizes == {"row": 395}
     for name in ("fsim", "fsimc"):
-        assert live[1][name].values == approx([float(published[image][name]) for image in live[1].image.values], abs=1e-5)
+        assert live[1][name].values == approx(
+            [float(published[image][name]) for image in live[1].image.values], abs=1e-5
+        )
 
 
 def test_agreement_with_people(live):
@@ -46,5 +50,8 @@ def test_the_database_as_downloaded_has_the_same_pairs_and_opinions(live, data, 
     whole = iqa_dask.score(data / "live", metrics="psnr", client=client)
     present = whole.isel(row=whole.status.values == "ok")
     assert (whole.sizes["row"], set(whole.status.values)) == (779, {"ok", "missing"})
-    opinions = [dict(zip(zip(one.image.values, one.reference.values, strict=True), one.opinion.values, strict=True)) for one in (present, live[1])]
+    opinions = [
+        dict(zip(zip(one.image.values, one.reference.values, strict=True), one.opinion.values, strict=True))
+        for one in (present, live[1])
+    ]
     assert opinions[0] == approx(opinions[1], abs=1e-5)

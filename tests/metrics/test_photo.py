@@ -38,7 +38,10 @@ def of_file(data):
 
 @pytest.fixture(scope="module")
 def gb82(data):
-    return {file.name.partition("-")[0]: np.array(Image.open(file).convert("RGB")) for file in sorted(data.glob("gb82/*.png"))}
+    return {
+        file.name.partition("-")[0]: np.array(Image.open(file).convert("RGB"))
+        for file in sorted(data.glob("gb82/*.png"))
+    }
 
 
 @pytest.mark.parametrize("cause", FAULTS)
@@ -67,7 +70,11 @@ def test_blank_frames_are_called_blank(colour, noise):
 
 def test_2_and_48_megapixels_score_alike_from_arrays_and_from_files():
     small, large = (scaled(image("coffee"), width, width * 2 // 3) for width in (1740, 8490))
-    scores = [iqa_dask.photo(small), iqa_dask.photo(large), *(of_file(encoded(one, "JPEG", quality=92)).value for one in (small, large))]
+    scores = [
+        iqa_dask.photo(small),
+        iqa_dask.photo(large),
+        *(of_file(encoded(one, "JPEG", quality=92)).value for one in (small, large)),
+    ]
     assert scores == approx([scores[0]] * 4, abs=3)
 
 
@@ -78,8 +85,12 @@ def test_heavy_compression_is_seen_through_scaled_decoding_and_rotation():
 
 
 def test_cross_validation_on_real_photographs(data, client, tmp_path):
-    card = iqa_dask.train("photo", data / "biq2021/photos.csv", out=tmp_path / "photo.npz", opinion_range=(0, 1), client=client)
+    card = iqa_dask.train(
+        "photo", data / "biq2021/photos.csv", out=tmp_path / "photo.npz", opinion_range=(0, 1), client=client
+    )
     assert card["images"] == 2200
     assert card["cross_validated"]["srcc"] >= 0.74
     assert card["poor"]["auc"] >= 0.92
-    assert iqa_dask.photo(image("coffee"), model=tmp_path / "photo.npz") == approx(iqa_dask.photo(image("coffee")), abs=0.5)
+    assert iqa_dask.photo(image("coffee"), model=tmp_path / "photo.npz") == approx(
+        iqa_dask.photo(image("coffee")), abs=0.5
+    )

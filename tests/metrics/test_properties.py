@@ -24,7 +24,9 @@ def score(name, reference, copy, **options):
 def test_identical_is_best_and_more_damage_is_worse(name, number):
     reference, sign = crop(number), 1 if METRICS[name].about.higher_is_better else -1
     for spoil, levels in ((blurred, (0.7, 1.5, 4)), (noisy, (4, 12, 30))):
-        scores = [sign * score(name, reference, copy) for copy in (reference, *(spoil(reference, level) for level in levels))]
+        scores = [
+            sign * score(name, reference, copy) for copy in (reference, *(spoil(reference, level) for level in levels))
+        ]
         assert (np.diff(scores) < 0).all()
 
 
@@ -37,7 +39,12 @@ def test_identical_is_best_and_more_damage_is_worse(name, number):
 )
 def test_odd_input_gives_a_number_or_a_reason(name, shape, channels, fills):
     noise = np.random.RandomState(0).randint(256, size=shape + channels).astype(np.uint8)
-    arrays = [{"noise": noise, "saturated": noise // 128 * 255}.get(fill) if isinstance(fill, str) else np.full_like(noise, fill) for fill in fills]
+    arrays = [
+        {"noise": noise, "saturated": noise // 128 * 255}.get(fill)
+        if isinstance(fill, str)
+        else np.full_like(noise, fill)
+        for fill in fills
+    ]
     try:
         assert not np.isnan(score(name, *arrays))
     except iqa_dask.UsageError as error:
@@ -95,4 +102,8 @@ def test_nferm_orders_blur_and_strong_noise():
     photograph = image("astronaut")
     for spoil, levels in ((blurred, (1, 2, 4, 8)), (noisy, (10, 20, 40))):
         assert (np.diff([iqa_dask.nferm(spoil(photograph, level)) for level in levels]) > 0).all()
-    assert iqa_dask.free_energy(blurred(photograph, 2)) < iqa_dask.free_energy(photograph) < iqa_dask.free_energy(noisy(photograph, 8))
+    assert (
+        iqa_dask.free_energy(blurred(photograph, 2))
+        < iqa_dask.free_energy(photograph)
+        < iqa_dask.free_energy(noisy(photograph, 8))
+    )

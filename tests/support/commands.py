@@ -34,7 +34,11 @@ class Cli:
 
     def __call__(self, *arguments, code=0):
         words = list(map(str, arguments))
-        if words[0] in ("score", "audit", "pack", "train") and code != 2 and not {"--workers", "--scheduler"} & set(words):
+        if (
+            words[0] in ("score", "audit", "pack", "train")
+            and code != 2
+            and not {"--workers", "--scheduler"} & set(words)
+        ):
             words += ["--scheduler", self.scheduler()]
         self._capsys.readouterr()
         result = Result(invoke(words), *self._capsys.readouterr())

@@ -17,7 +17,10 @@ def _photograph(name):
 def crop(number=0, height=176, width=192):
     """Different numbers give different parts of real photographs."""
     photograph = _photograph(("astronaut", "coffee", "chelsea")[number % 3])
-    top, left = (number * step % (side - size) for step, side, size in zip((37, 53), photograph.shape, (height, width), strict=False))
+    top, left = (
+        number * step % (side - size)
+        for step, side, size in zip((37, 53), photograph.shape, (height, width), strict=False)
+    )
     return photograph[top : top + height, left : left + width].copy()
 
 

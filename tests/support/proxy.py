@@ -39,7 +39,11 @@ class Proxy(socketserver.ThreadingTCPServer):
         self.server_close()
 
     def gets(self, part):
-        return [one.path for one in self.requests if one.method == "GET" and part in one.path and "list-type" not in one.query]
+        return [
+            one.path
+            for one in self.requests
+            if one.method == "GET" and part in one.path and "list-type" not in one.query
+        ]
 
 
 class _Connection(socketserver.StreamRequestHandler):
@@ -65,7 +69,9 @@ class _Connection(socketserver.StreamRequestHandler):
         fault = self.server.script(request)
         time.sleep(self.server.delay)
         if fault == "slow down":
-            self.wfile.write(b"HTTP/1.1 503 Slow Down\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % len(_SLOW_DOWN))
+            self.wfile.write(
+                b"HTTP/1.1 503 Slow Down\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % len(_SLOW_DOWN)
+            )
             self.wfile.write(_SLOW_DOWN * (method != "HEAD"))
         if fault in ("slow down", "drop"):
             return False

@@ -75,12 +75,18 @@ class Server:
         admin["actions"] = ["Admin", "Read", "Write", "List", "Tagging"]
         (self.directory / "s3.json").write_text(json.dumps({"identities": [admin, *self.identities]}))
         self._sockets = tempfile.TemporaryDirectory()  # their paths must be short
-        flags = {f"{part}.port": port for part, port in zip(("s3", "master", "volume", "filer"), self.ports, strict=True)}
+        flags = {
+            f"{part}.port": port for part, port in zip(("s3", "master", "volume", "filer"), self.ports, strict=True)
+        }
         flags |= {"dir": ".", "ip": "127.0.0.1", "ip.bind": "127.0.0.1", "master.telemetry": "false", "s3": "true"}
         flags |= {"s3.port.iceberg": 0, "s3.port.lance": 0, "s3.config": "s3.json", "volume.preStopSeconds": 0}
         flags |= {"master.volumeSizeLimitMB": 512, "volume.max": 40}
         flags |= {f"{part}.localSocket": f"{self._sockets.name}/{part}" for part in ("filer", "s3")}
-        command = [Path(sys.executable).with_name("weed"), "server", *(f"-{name}={value}" for name, value in flags.items())]
+        command = [
+            Path(sys.executable).with_name("weed"),
+            "server",
+            *(f"-{name}={value}" for name, value in flags.items()),
+        ]
         environment = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
         environment["AWS_EC2_METADATA_DISABLED"] = "true"
         with (self.directory / "log").open("w") as log:

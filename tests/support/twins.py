@@ -14,7 +14,9 @@ def grey(rgb):
 
 
 def yiq(rgb):
-    return np.moveaxis(rgb @ np.transpose([[0.299, 0.587, 0.114], [0.596, -0.274, -0.322], [0.211, -0.523, 0.312]]), 2, 0)
+    return np.moveaxis(
+        rgb @ np.transpose([[0.299, 0.587, 0.114], [0.596, -0.274, -0.322], [0.211, -0.523, 0.312]]), 2, 0
+    )
 
 
 def downscaled(plane, factor, mirror):
@@ -47,11 +49,15 @@ def phase_congruency(plane):
     v, u = np.meshgrid(*(np.fft.fftfreq(n) * n / (n - n % 2) for n in plane.shape), indexing="ij")
     rho, theta = np.hypot(u, v), np.arctan2(-v, u)
     rho[0, 0] = 1
-    radial = np.array([np.exp(-np.log(rho * 6 * 2**s) ** 2 / (2 * np.log(0.55) ** 2)) / (1 + (rho / 0.45) ** 30) for s in range(4)])
+    radial = np.array(
+        [np.exp(-(np.log(rho * 6 * 2**s) ** 2) / (2 * np.log(0.55) ** 2)) / (1 + (rho / 0.45) ** 30) for s in range(4)]
+    )
     radial[:, 0, 0] = 0
     energy = amplitude = 0
     for orientation in range(4):
-        filters = radial * np.exp(-np.angle(np.exp(1j * (theta - orientation * np.pi / 4))) ** 2 / (2 * (np.pi / 4.8) ** 2))
+        filters = radial * np.exp(
+            -(np.angle(np.exp(1j * (theta - orientation * np.pi / 4))) ** 2) / (2 * (np.pi / 4.8) ** 2)
+        )
         z = np.fft.ifft2(np.fft.fft2(plane) * filters)
         aligned = z * np.conj(z.sum(axis=0) / (np.abs(z.sum(axis=0)) + 1e-4))
         power = np.median(np.abs(z[0]) ** 2) / (np.log(2) * (filters[0] ** 2).sum())
@@ -71,7 +77,9 @@ def autoregression(plane):
         neighbours, targets = np.delete(others, 4, axis=1), others[:, 4]
         gram = neighbours.T @ neighbours
         singular = np.linalg.cond(gram, 1) > 1e7
-        predicted[y, x] = np.delete(window[24], 4) @ (np.full(8, 1 / 8) if singular else np.linalg.solve(gram, neighbours.T @ targets))
+        predicted[y, x] = np.delete(window[24], 4) @ (
+            np.full(8, 1 / 8) if singular else np.linalg.solve(gram, neighbours.T @ targets)
+        )
     return predicted
 
 
@@ -115,7 +123,9 @@ def sparq(reference, copy, atoms, salient):
         chosen, weights = pursuit(atoms, patch - patch.mean(), 12)
         return np.bincount(chosen, weights, len(atoms))
 
-    r, d = (np.array(list(map(code, windows(plane, (11, 11)).reshape(-1, 121)[positions]))) for plane in (reference, copy))
+    r, d = (
+        np.array(list(map(code, windows(plane, (11, 11)).reshape(-1, 121)[positions]))) for plane in (reference, copy)
+    )
     norm_r, norm_d, distance = (np.linalg.norm(codes, axis=1) for codes in (r, d, r - d))
     alpha = (np.abs((r * d).sum(axis=1)) + 0.01) / (norm_r * norm_d + 0.01)
     return (alpha * (1 - (distance + 0.01) / (norm_r + norm_d + 0.01))).mean()

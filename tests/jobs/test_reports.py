@@ -1,0 +1,95 @@
+"""The pages, in headless Chromium."""
+
+import base64
+import io
+import re
+
+import numpy as np
+import pytest
+from PIL import Image
+from playwright.sync_api import sync_playwright
+
+import iqa_dask
+from tests.support.commands import require
+from tests.support.pictures import blurred, crop, pairing, save, write_rated
+
+HOSTILE = "<img src=x onerror=alert(1)>&\"'.jpg"
+
+
+@pytest.fixture
+def visit():
+    """Opens a page at a phone's width, and checks that it needs nothing else and fits."""
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=require("chromium"), args=["--host-resolver-rules=MAP * ~NOTFOUND"]
+        )
+
+        def visit(file):
+            page, problems = browser.new_page(viewport={"width": 375, "height": 700}, offline=True), []
+            for event in ("pageerror", "console", "dialog"):
+                page.on(event, lambda what: problems.append(str(what)))
+            page.on("request", lambda request: request.url == file.as_uri() or problems.append(request.url))
+            page.goto(file.as_uri())
+            assert problems == []
+            assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+            assert page.evaluate("document.documentElement.scrollWidth") <= 375
+            return page
+
+        yield visit
+        browser.close()
+
+
+def test_the_audit_page(tmp_path, client, request):
+    archive, (exif := Image.Exif())[271] = tmp_path / "archive", "SecretCam"
+    save(archive / "2019/good.jpg", crop(0, 400, 400), exif=exif)
+    save(archive / f"2019/{'long' * 50}.jpg", crop(3, 400, 400))
+    iqa_dask.audit(archive, out=tmp_path / "audits", client=client)
+    save(archive / "2020" / HOSTILE, blurred(crop(0, 400, 400), 5), exif=exif)
+    (archive / "2020/cut.jpg").write_bytes((archive / "2019/good.jpg").read_bytes()[:5000])
+    (archive / "2020/twin.jpg").write_bytes((archive / "2019/good.jpg").read_bytes())
+    iqa_dask.audit(archive, out=tmp_path / "audits", client=client)
+
+    page = request.getfixturevalue("visit")(tmp_path / "audits/latest/report.html")
+    assert page.locator("#attention li").first.inner_text() == "1 file is damaged, 1 of them since the last audit."
+    sections = page.locator("section").evaluate_all("all => all.map(one => one.id)")
+    assert sections == ["changes", "damaged", "worst", "distribution", "folders", "duplicates", "trend"]
+    assert all(words in page.locator("#worst figure").first.inner_text() for words in (HOSTILE, "blurred"))
+    for source in page.locator("img").evaluate_all("all => all.map(one => one.src)"):
+        assert not Image.open(io.BytesIO(base64.b64decode(source.partition(",")[2]))).getexif()
+
+    assert page.locator("#folders tbody .name").all_inner_texts() == ["2020", "2019"]
+    page.locator("#folders th", has_text="Images").click()
+    assert page.locator("#folders tbody .name").all_inner_texts() == ["2019", "2020"]
+    page.select_option("#order", "name")
+    assert "good.jpg" in page.locator("#worst figure").first.inner_text()
+    page.fill("#filter", "BLURRED")
+    assert (page.locator("#worst figure:visible").count(), page.locator("#damaged tbody tr:visible").count()) == (1, 0)
+
+
+def test_the_pages_of_pairs_and_of_an_evaluation(pairs, cli, request):
+    cli("score", *pairing(pairs), "--out", "out", "--report", "pairs.html")
+    cli("score", write_rated(pairs / "rated"), "--metrics", "psnr,gmsd", "--out", "rated-out")
+    cli("evaluate", "rated-out", "--report", "evaluation.html", "--bootstrap", 20, "--splits", 20)
+    visit = request.getfixturevalue("visit")
+    worst = visit(pairs / "pairs.html").locator("#worst figure").first
+    assert worst.locator("img").evaluate_all("all => all.map(one => one.alt)") == ["reference", "image", "map"]
+    assert "_q20" in worst.inner_text()
+    page = visit(pairs / "evaluation.html")
+    assert (page.locator("img").count(), "F-test" in page.inner_text("main")) == (2, True)
+
+
+def test_a_page_stays_small_whatever_the_archive(tmp_path, client):
+    random = np.random.RandomState(0)
+    for number in range(50):
+        save(tmp_path / f"archive/{number}.bmp", random.randint(2, size=(384, 384, 3)).astype(np.uint8) * 255)
+    rows = [f"{number}.bmp" for number in range(50)] + [
+        f"{'&' * 200}/{'&' * 200}/{number}.jpg" for number in range(5000)
+    ]
+    (tmp_path / "archive/list.txt").write_text("\n".join(rows))
+    iqa_dask.audit(tmp_path / "archive/list.txt", out=tmp_path / "audits", client=client)
+    page = (tmp_path / "audits/latest/report.html").read_text()
+    assert (len(page.encode()) < 5e6, len(re.findall("<img", page)), "400 of 5,000 are shown" in page) == (
+        True,
+        48,
+        True,
+    )
