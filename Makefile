@@ -7,6 +7,9 @@ EXTRAS := heic,raw,slurm,dashboard
 # uv is faster, and pip knows the mirrors that a machine is set up with.
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/python -m pip install --quiet $(1)
 
+# uv leaves Python to compile each module at its first import, which must then be kept.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench models clean
 
 demo: $(VENV)/.product

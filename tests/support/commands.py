@@ -78,4 +78,4 @@ def require(program):
     """Its path. Without it the test is skipped, unless every test must run."""
     if path := shutil.which(program, path=f"{BIN}:{os.environ['PATH']}:/usr/sbin"):
         return path
-    (pytest.fail if os.environ.get("IQA_DASK_ALL_TESTS") else pytest.skip)(f"{program} is not installed")
+    return (pytest.fail if os.environ.get("IQA_DASK_ALL_TESTS") else pytest.skip)(f"{program} is not installed")

@@ -1,0 +1,27 @@
+"""Photographs of any size, made from those inside scikit-image."""
+
+import numpy as np
+
+from tests.support.cases import image
+from tests.support.pictures import compressed, save
+
+
+def photograph(width, height, number=0):
+    """A mosaic, so that it has a photograph's detail at full resolution."""
+    tile = np.hstack([image("astronaut")[:400], image("coffee")])
+    tile = np.roll(tile, (number * 37, number * 101), (0, 1))
+    return np.pad(tile, ((0, max(height - 400, 0)), (0, max(width - tile.shape[1], 0)), (0, 0)), "symmetric")[
+        :height, :width
+    ].copy()
+
+
+def pair(width, height):
+    return (reference := photograph(width, height)), compressed(reference, 30)
+
+
+def write_pairs(folder, count):
+    """JPEGs of 768 x 512, five copies of each reference."""
+    for number in range(count // 5):
+        save(folder / f"masters/{number}.jpg", pixels := photograph(768, 512, number), quality=95)
+        for quality in (20, 35, 50, 70, 85):
+            save(folder / f"copies/{number}_q{quality}.jpg", pixels, quality=quality)

@@ -1,0 +1,109 @@
+"""One image or pair, in one thread."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+from skimage.metrics import structural_similarity
+
+import iqa_dask
+from benchmarks.inputs import pair, photograph
+from benchmarks.measuring import in_turn, report
+from benchmarks.peers import piq_fsim, tensors
+from iqa_dask.kernels.omp import Dictionary
+from iqa_dask.kernels.patches import centred_patches
+from iqa_dask.metrics import sparq
+from iqa_dask.metrics.fsim import FsimC
+from iqa_dask.metrics.picture import Picture
+from tests.support.commands import BIN
+from tests.support.pictures import save
+
+
+def against_piq():
+    for size in ((512, 512), (768, 512)):
+        _against_piq(*size)
+
+
+def _against_piq(width, height):
+    images, at = pair(width, height), f"{width} x {height}"
+    theirs, prepared = tensors(*images), Picture(images[0])
+    greys = [Picture(pixels).grey.plane.astype(np.uint8) for pixels in images]
+    view = np.random.default_rng(0).random((height // 2, width // 2), np.float32)
+    spectrum = scipy.fft.fft2(view)
+
+    def transforms():
+        for _ in range(2):
+            scipy.fft.fft2(view)
+        for _ in range(32):
+            scipy.fft.ifft2(spectrum)
+
+    wang = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 255}
+    piq_c, new, again, ffts, piq, sff, sss, nferm, skimage, ssim = in_turn(
+        lambda: piq_fsim(*theirs),
+        lambda: iqa_dask.fsimc(*images),
+        lambda: FsimC().score(prepared, Picture(images[1])),
+        transforms,
+        lambda: piq_fsim(*theirs, chromatic=False),
+        lambda: iqa_dask.sff(*images),
+        lambda: iqa_dask.sss(*images),
+        lambda: iqa_dask.nferm(images[1]),
+        lambda: structural_similarity(*greys, **wang),
+        lambda: iqa_dask.ssim(*greys),
+    )
+    report(f"FSIMc, new {at} pair: times faster than piq", piq_c / new, at_least=4, times=(new, piq_c))
+    report(f"FSIMc, {at}, reference prepared: times faster than piq", piq_c / again, at_least=8, times=(again, piq_c))
+    report(f"FSIMc, new {at} pair: time over its 34 FFTs", new / ffts, at_most=1.6, times=(new, ffts))
+    report(f"SFF, {at}: times faster than piq's FSIM", piq / sff, at_least=40, times=(sff, piq))
+    report(f"SSIM, {at}: times faster than scikit-image", skimage / ssim, at_least=4, times=(ssim, skimage))
+    if width == height:
+        report(f"SSS, new {at} pair: times faster than piq's FSIM", piq / sss, at_least=8, times=(sss, piq))
+        report(f"NFERM, {at}: times faster than piq's FSIM", piq / nferm, at_least=2, times=(nferm, piq))
+
+
+def against_spams():
+    import spams
+
+    images = pair(512, 512)
+    view = Picture(images[0]).grey.downscaled(2, mirror=True)
+    atoms = sparq._prepare(view, sparq.Sparq()).dictionary.atoms
+    signals = centred_patches(view.plane, np.random.default_rng(0).permutation(246 * 246)[:48_000], 11)
+    theirs, omp, whole = in_turn(
+        lambda: spams.omp(signals.T, atoms.T, L=12, numThreads=1),
+        lambda: Dictionary(atoms).code(signals, 12),
+        lambda: iqa_dask.sparq(*images),
+        rounds=9,
+    )
+    report("OMP, 121 x 242, 12 atoms: times faster than SPAMS", theirs / omp, at_least=3, times=(omp, theirs))
+    report(
+        "SPARQ, new 512 x 512 pair: time over SPAMS coding 48,000 signals",
+        whole / theirs,
+        at_most=0.7,
+        times=(whole, theirs),
+    )
+
+
+def at_12_megapixels():
+    images, small = pair(4000, 3000), photograph(512, 512)
+    theirs = tensors(*images)
+    piq, ours = in_turn(lambda: piq_fsim(*theirs), lambda: iqa_dask.fsimc(*images), rounds=9)
+    report("FSIMc, new 12 MP pair: times faster than piq", piq / ours, at_least=6, times=(ours, piq))
+    large, little = in_turn(lambda: iqa_dask.nferm(images[0]), lambda: iqa_dask.nferm(small), rounds=3)
+    report(
+        "NFERM: time for a pixel at 12 MP over that at 512 x 512",
+        large / little * 512**2 / 12e6,
+        at_most=1.2,
+        times=(large, little),
+    )
+
+
+def start_up():
+    with tempfile.TemporaryDirectory() as folder:
+        files = [save(Path(folder, f"{number}.png"), pixels) for number, pixels in enumerate(pair(256, 256))]
+        commands = [BIN / "iqa-dask", "compare", *files], [sys.executable, "-c", "import torch"]
+        ours, torch = in_turn(
+            *(lambda command=command: subprocess.check_output(command) for command in commands), rounds=7
+        )
+    report("compare, one small pair: time over importing PyTorch", ours / torch, at_most=1, times=(ours, torch))
