@@ -13,8 +13,6 @@ MODULES = ("metrics", "jobs", "audit", "scale", "memory")
 
 confine_to_loopback()
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):  # which would slow the peers
-    os.environ.pop(name, None)
 
 processor = Path("/proc/cpuinfo")
 model = re.search("model name.*: (.*)", processor.read_text()) if processor.exists() else None

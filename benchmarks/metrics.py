@@ -1,5 +1,6 @@
 """One image or pair, in one thread."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -70,6 +71,9 @@ def against_spams():
     view = Picture(images[0]).grey.downscaled(2, mirror=True)
     atoms = sparq._prepare(view, sparq.Sparq()).dictionary.atoms
     signals = centred_patches(view.plane, np.random.default_rng(0).permutation(246 * 246)[:48_000], 11)
+    if not spams.omp(signals.T, atoms.T, L=12, numThreads=1).nnz:
+        # In some processes its single-precision coder returns nothing, and does so quickly.
+        os.execv(sys.executable, sys.orig_argv)
     theirs, omp, whole = in_turn(
         lambda: spams.omp(signals.T, atoms.T, L=12, numThreads=1),
         lambda: Dictionary(atoms).code(signals, 12),

@@ -8,6 +8,7 @@ import scipy.fft
 
 from iqa_dask.arrays import Array
 from iqa_dask.kernels.jit import kernel
+from iqa_dask.kernels.median import median
 
 SCALES = ORIENTATIONS = 4
 _LARGEST_CACHED = 1 << 19  # pixels; with 16 banks of 32 bytes a pixel, the cache stays under 270 MB
@@ -33,7 +34,7 @@ def phase_congruency(plane: Array) -> Array:
             _filter(spectrum, radial, angular, response.view(np.float32))
             _invert_in_place(response[:, :width])
         _local_energy(buffer.view(np.float32), energy, amplitude, power)
-        _add_excess(excess, energy, np.float32(noise * np.sqrt(_median(power.reshape(-1)))))
+        _add_excess(excess, energy, np.float32(noise * np.sqrt(median(power))))
     np.divide(excess, amplitude, out=excess, where=amplitude > 0)
     return excess
 
@@ -42,13 +43,6 @@ def _invert_in_place(spectrum: Array) -> None:
     result = scipy.fft.ifft2(spectrum, overwrite_x=True)
     if not np.may_share_memory(result, spectrum):
         spectrum[:] = result
-
-
-def _median(values: Array) -> float:
-    middle = values.size // 2
-    values.partition(middle)
-    upper = float(values[middle])
-    return upper if values.size % 2 else (upper + float(values[:middle].max())) / 2
 
 
 def _frequencies(n: int) -> Array:

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from iqa_dask.kernels import autoregression, patches, pixels, texture, windows
+from iqa_dask.kernels.median import median
 from iqa_dask.kernels.phase_congruency import phase_congruency
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.metrics.scene_statistics import mscn
@@ -33,6 +37,11 @@ def test_gradient():
     assert_allclose(
         pixels.gradient_magnitude(plane(GREY), 3 / 16, 10 / 16), twins.gradient(GREY, 3 / 16, 10 / 16), atol=1e-4
     )
+
+
+@given(arrays(np.float32, st.integers(1, 300), elements=st.floats(0, 2.0**100, width=32)))
+def test_median(values):
+    assert median(values) == np.median(values.astype(float))
 
 
 @pytest.mark.parametrize("shape", [(44, 70), (45, 69)])
