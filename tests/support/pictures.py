@@ -68,11 +68,11 @@ def pairing(folder):
     return [folder / "copies", "--reference", folder / "masters", "--match", r"(.+)_q\d+"]
 
 
-def write_rated(folder, references=6):
+def write_rated(folder, references=6, side=96):
     """A manifest of blurred and noisy copies, with made-up opinions that follow the damage."""
     lines = ["image,reference,mos,distortion"]
     for number in range(references):
-        save(folder / f"r{number}.png", pixels := crop(number, 96, 96))
+        save(folder / f"r{number}.png", pixels := crop(number, side, side))
         for level in (1, 2, 3):
             for kind, copy in (("blur", blurred(pixels, level)), ("noise", noisy(pixels, 10 * level))):
                 save(folder / f"{kind}/{number}_{level}.png", copy)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-KEY, SECRET, BUCKET = "AKIATESTKEY7", "testing-secret-7", "photos"
+KEY, LIMITED_KEY, SECRET, BUCKET = "AKIATESTKEY7", "AKIATESTKEY8", "testing-secret-7", "photos"
 
 
 def confine_to_loopback():
@@ -62,9 +62,11 @@ def end(process):
 
 
 class Server:
-    def __init__(self, directory, identities=()):
-        self.directory, self.identities = Path(directory), identities
-        self.ports = free_ports(4) if identities else _PORTS
+    """With a policy, it is a second server, where LIMITED_KEY may do only what the policy allows."""
+
+    def __init__(self, directory, policy=None):
+        self.directory, self.policy = Path(directory), policy
+        self.ports = free_ports(4) if policy else _PORTS
         self.port = self.ports[0]
         self.endpoint = f"http://127.0.0.1:{self.port}"
 
@@ -73,7 +75,12 @@ class Server:
 
         admin = {"name": "admin", "credentials": [{"accessKey": KEY, "secretKey": SECRET}]}
         admin["actions"] = ["Admin", "Read", "Write", "List", "Tagging"]
-        (self.directory / "s3.json").write_text(json.dumps({"identities": [admin, *self.identities]}))
+        access = {"identities": [admin]}
+        if self.policy:
+            limited = {"name": "limited", "credentials": [{"accessKey": LIMITED_KEY, "secretKey": SECRET}]}
+            access["identities"].append(limited | {"policyNames": ["limits"]})
+            access["policies"] = [{"name": "limits", "content": self.policy}]
+        (self.directory / "s3.json").write_text(json.dumps(access))
         self._sockets = tempfile.TemporaryDirectory()  # their paths must be short
         flags = {
             f"{part}.port": port for part, port in zip(("s3", "master", "volume", "filer"), self.ports, strict=True)

@@ -1,0 +1,44 @@
+import json
+import os
+import subprocess
+
+import pytest
+
+import iqa_dask
+from tests.support.commands import BIN, ROOT, finish, start, until
+from tests.support.pictures import pairing
+from tests.support.slurm import output, slurm
+
+
+@pytest.fixture(scope="module", autouse=True)
+def running():
+    with slurm():
+        yield
+
+
+def queue_empties():
+    return until(lambda: not output("squeue", "--noheader"), 60)
+
+
+def test_the_adaptive_job_file(pairs):
+    places = {"PHOTOS": str(pairs / "copies"), "WORK": str(pairs)}
+    loopback = {"SCHEDULER_HOST": "127.0.0.1", "WORKER_ARGUMENTS": "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"}
+    finish(start("run", ROOT / "jobs/score-on-slurm.toml", cwd=pairs, **places, **loopback))
+    assert iqa_dask.open_results(pairs / "photo-scores").status.values.tolist() == ["ok"] * 6
+    assert any("Registered to" in log.read_text() for log in pairs.glob("slurm-logs/*.err"))
+    assert queue_empties()
+
+
+def test_fixed_workers_and_a_partition_that_does_not_exist(pairs, cli):
+    settings = {"scheduler_options": {"host": "127.0.0.1"}, "worker_extra_args": ["--host 127.0.0.1"]}
+    flags = [f"--slurm={key}={json.dumps(value)}" for key, value in settings.items()]
+    command = ["score", *pairing(pairs), "--metrics", "psnr", "--workers", 2, *flags]
+    assert "nowhere" in cli.refusal(*command, "--out", "refused", "--slurm", "queue=nowhere")
+    assert cli(*command, "--out", "out", "--json").json["counts"] == {"ok": 6}
+    assert queue_empties()
+
+
+def test_the_batch_script(pairs):
+    command = ["sbatch", "--wait", "--cpus-per-task=1", ROOT / "deploy/audit.sbatch", "copies", "audits"]
+    subprocess.run(command, cwd=pairs, env=os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}, check=True)
+    assert json.loads((pairs / "audits/latest/summary.json").read_text())["counts"]["scored"] == 6
