@@ -1,5 +1,6 @@
 """An existing scheduler, or workers from Slurm."""
 
+import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -42,15 +43,22 @@ def slurm_client(options: ClusterOptions) -> Iterator[Client]:
         cause = str(error).partition(". ")[0]
         raise UsageError(f"The Slurm settings are not accepted ({cause}); see dask-jobqueue's SLURMCluster.") from error
     with cluster, Client(cluster, set_as_default=False) as client:
-        try:
-            cluster.scale(options.workers or 1)
-            cluster.sync(cluster._correct_state)  # a refused job would otherwise only be logged
-        except (RuntimeError, OSError) as error:
-            cause = str(error).strip().rpartition("\n")[2]
-            raise UsageError(f"Slurm did not take the workers' jobs ({cause}); check the --slurm settings.") from error
+        _check_accepted(cluster.job_script())
+        cluster.scale(options.workers or 1)
         if options.max_workers:
             cluster.adapt(minimum=options.workers or 1, maximum=options.max_workers)
         yield client
+
+
+def _check_accepted(script: str) -> None:
+    """dask-jobqueue only logs a job that is refused, and would leave us waiting for it."""
+    try:
+        subprocess.run(["sbatch", "--test-only"], input=script, capture_output=True, text=True, check=True)
+    except OSError:
+        raise UsageError("Slurm's sbatch cannot be run here; start the job on a node that may submit.") from None
+    except subprocess.CalledProcessError as error:
+        cause = "; ".join(error.stderr.replace("sbatch: error: ", "").strip().splitlines())
+        raise UsageError(f"Slurm does not take the workers' jobs ({cause}); check the --slurm settings.") from None
 
 
 def _security(options: ClusterOptions) -> Security | None:

@@ -1,6 +1,7 @@
 """Clusters that someone else started."""
 
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from distributed import Client
@@ -66,13 +67,17 @@ def test_an_unfit_worker_is_named_before_any_work(name, preload, words, empty, p
     assert not list(pairs.glob("out/journal/*"))
 
 
-def test_every_thread_of_a_worker_is_used_and_scores_are_the_same(empty, pairs, cli, client):
-    worker = empty.worker("threads", threads=3)
+def test_every_thread_of_a_worker_is_used_and_scores_are_the_same(empty, pairs, client):
+    for copy in pairs.glob("copies/**/*.jpg"):
+        copy.write_bytes(copy.read_bytes() + b"WAIT")
+    worker = empty.worker("threads", threads=3, GATE=str(pairs / "gate"), **SABOTAGE)
     settings = {"reference": pairs / "masters", "match": r"(.+)_q\d+", "metrics": "fsimc,sff,sss,ssim", "batch_size": 1}
-    try:
-        threaded = iqa_dask.score(pairs / "copies", scheduler=empty.address, **settings)
-        with Client(empty.address, set_as_default=False) as theirs:
-            assert list(theirs.run(lambda dask_worker: len(dask_worker.executor._threads)).values()) == [3]
-    finally:
-        end(worker)
+    with ThreadPoolExecutor() as pool, Client(empty.address, set_as_default=False) as theirs:
+        job = pool.submit(iqa_dask.score, pairs / "copies", client=theirs, **settings)
+        try:
+            until(lambda: [*theirs.run(lambda dask_worker: dask_worker.state.executing_count).values()] == [3])
+        finally:
+            (pairs / "gate").touch()
+            threaded = job.result()
+            end(worker)
     assert threaded.equals(iqa_dask.score(pairs / "copies", client=client, **settings))

@@ -91,5 +91,5 @@ def test_an_audit_needs_no_more_than_the_policy_allows(tmp_path, pairs, cli):
         flags = [f"--{side}-option={key}={value}" for side in ("source", "out") for key, value in access.items()]
         for _ in range(2):
             summary = cli("audit", bucket / "archive", "--out", bucket / "audits", "--keep", 1, "--json", *flags).json
-        assert (summary["counts"]["total"], len(bucket.files.ls(bucket / "audits/runs"))) == (3, 1)
+        assert (summary["counts"]["total"], len(bucket.files.glob(bucket / "audits/runs/*/*.json"))) == (3, 1)
         assert "permission" in cli.refusal("audit", bucket / "archive", "--out", bucket / "elsewhere", *flags)

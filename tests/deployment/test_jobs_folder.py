@@ -23,6 +23,8 @@ def run(cli, tmp_path, monkeypatch):
         for variable, value in ({"WORK": tmp_path, "DASK_SCHEDULER": cli.scheduler()} | variables).items():
             monkeypatch.setenv(variable, str(value))
         text = (ROOT / f"jobs/{name}.toml").read_text()
+        if "train sss" in text:
+            text += "blocks = 300\n"  # all of them take minutes
         if "[cluster]" not in text and '"evaluate"' not in text:
             text += '[cluster]\nscheduler = "${DASK_SCHEDULER}"'
         (tmp_path / "job.toml").write_text(text)
