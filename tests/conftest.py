@@ -18,6 +18,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("IQA_DASK_ALL_TESTS"):
+        pytest.skip("slow; set IQA_DASK_ALL_TESTS=1 to run it")
+
+
 @pytest.fixture(scope="session")
 def data():
     if not (folder := os.environ.get("IQA_DASK_DATA")):

@@ -57,6 +57,7 @@ def test_jobs_on_ratings(run, tmp_path):
     assert trained["images"] == 36
 
 
+@pytest.mark.slow
 def test_the_recipes_of_the_shipped_models(run, tmp_path):
     data = tmp_path / "data"
     write_rated(data / "live", references=3, side=168).rename(data / "live/pairs.csv")

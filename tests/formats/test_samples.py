@@ -1,0 +1,72 @@
+"""What a release stored must open whole in every later one. The zips beside this file are never rewritten."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray
+from pytest import approx
+
+import iqa_dask
+from tests.formats.sample import COPIES, MASTERS, scores_by_models, upload_images
+
+
+@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.zip")), ids=lambda file: file.stem)
+def expected(request, tmp_path, cli, server):
+    shutil.unpack_archive(request.param, tmp_path)
+    upload_images(tmp_path, server)
+    return json.loads((tmp_path / "expected.json").read_text())
+
+
+def first_row(results):
+    return {name: results[name].values.tolist()[0] for name in results.data_vars}
+
+
+def test_results_open_and_their_job_file_resumes_them(expected, cli):
+    assert first_row(xarray.open_zarr("results/scores.zarr")) == expected["row"]
+    assert first_row(iqa_dask.open_results("results")) == expected["row"]
+    shutil.rmtree("results/scores.zarr")
+    summary = cli("run", "job.toml", "--json").json
+    assert (summary["scored"], summary["counts"]) == (0, {"ok": 1, "damaged": 1})
+    assert first_row(iqa_dask.open_results("results")) == expected["row"]
+
+
+def test_a_pack_store_is_scored_and_needs_no_packing_again(expected, client):
+    results = iqa_dask.score("store", metrics="psnr", client=client)
+    assert results.status.values.tolist() == ["ok", "damaged"]
+    assert results.psnr.values[0] == approx(expected["row"]["psnr"])
+    assert iqa_dask.pack(COPIES, reference=MASTERS, out="store", client=client)["files"] == 0
+
+
+def test_an_audit_goes_on_from_its_history(expected, client, server):
+    server.files.mv(f"{COPIES}/a.jpg", f"{COPIES}/moved.jpg")
+    counts = iqa_dask.audit(COPIES, out="audits", client=client)["counts"]
+    assert [counts[name] for name in ("moved", "new", "damaged", "newly_damaged")] == [1, 0, 1, 0]
+    assert len(list(Path("audits/runs").iterdir())) == 2
+
+
+def test_models_give_the_same_scores(expected, cli):
+    assert scores_by_models() == approx(expected["models"], rel=5e-3)  # SSS's near-ties differ between processors
+    pair = [f"{MASTERS}/a.png", f"{COPIES}/a.jpg", "--metrics", "psnr", "--calibration", "calibration.npz", "--json"]
+    assert 0 <= cli("compare", *pair).json["calibrated"]["psnr"] <= 100
+
+
+@pytest.mark.parametrize(
+    ("marker", "command"),
+    [
+        ("results/iqa-dask.json", "status results"),
+        ("results/iqa-dask.json", "run job.toml"),
+        ("store/iqa-dask.json", "score store --out new"),
+        ("store/iqa-dask.json", f"pack {COPIES} --out store"),
+        ("audits/latest/summary.json", f"audit {COPIES} --out audits"),
+    ],
+)
+def test_a_newer_format_is_refused_and_left_alone(marker, command, expected, cli, tmp_path):
+    def contents():
+        return {file: file.read_bytes() for file in tmp_path.rglob("*") if file.is_file() and "lease" not in file.parts}
+
+    Path(marker).write_text(json.dumps(json.loads(Path(marker).read_text()) | {"format_version": 99}))
+    before = contents()
+    assert "upgrade" in cli.refusal(*command.split())
+    assert contents() == before
