@@ -14,9 +14,8 @@ def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None) -> lis
     def say(count: int, one: str, many: str, rest: str) -> list[str]:
         return [f"{counted(count, one, many)} {rest}."] * bool(count)
 
-    newly = (
-        f", {counts['newly_damaged']:,} of them since the last audit" if compared and counts["newly_damaged"] else ""
-    )
+    newly = counts["newly_damaged"] if compared else 0
+    since = f", {newly:,} of them since" if newly < counts["damaged"] else ", new since"
     sentences = [
         *say(counts["unavailable"], "file", "files", "could not be read because the storage failed; run the job again"),
         *say(
@@ -25,7 +24,7 @@ def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None) -> lis
             "files",
             "changed under an unchanged size and date, which suggests corruption",
         ),
-        *say(counts["damaged"], "file is", "files are", f"damaged{newly}"),
+        *say(counts["damaged"], "file is", "files are", "damaged" + f"{since} the last audit" * bool(newly)),
         *say(counts.get("worse", 0), "image was", "images were", "replaced by a worse version"),
         *say(counts.get("removed", 0), "file has", "files have", "gone since the last audit"),
         *say(counts["poor"], "image looks", "images look", f"poor ({counts['poor'] / max(counts['total'], 1):.1%})"),
@@ -36,8 +35,8 @@ def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None) -> lis
             counts["duplicate"], "exact duplicate wastes", "exact duplicates waste", in_bytes(audit["wasted_bytes"])
         )
         changes = [f"{counts[kind]:,} {kind}" for kind in ("new", "changed", "moved", "removed") if counts[kind]]
-        since = (
+        told = (
             f"Since the last audit: {', '.join(changes)}." if changes else "No file has changed since the last audit."
         )
-        sentences.append(since if compared else "There is no earlier audit to compare with.")
+        sentences.append(told if compared else "There is no earlier audit to compare with.")
     return sentences

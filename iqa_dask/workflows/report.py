@@ -16,7 +16,7 @@ from iqa_dask.results.grades import Grades, causes
 from iqa_dask.results.state import State
 from iqa_dask.results.summary import distribution, status_counts
 from iqa_dask.results.table import metrics_of
-from iqa_dask.tables import among, attributes, numbers
+from iqa_dask.tables import among, attributes, mask, numbers
 from iqa_dask.workflows.job import Job
 
 _PHOTOGRAPHS, _PAIRS, _FOLDERS, _DUPLICATES = 48, 24, 25, 100
@@ -62,7 +62,9 @@ def report_page(job: Job, state: State, table: pa.Table, grades: Grades, audit: 
 
 
 def _changes(findings: pa.Table) -> Listing:
-    """Some of each kind, so that a flood of new files hides no other."""
+    """Some of each kind, so that a flood of new files hides no other. A graver finding stands for `changed` too."""
+    graver = findings["image"].filter(among(findings["finding"], "corrupted", "newly_damaged", "worse"))
+    findings = findings.filter(~(among(findings["finding"], "changed") & mask(pc.is_in(findings["image"], graver))))
     kinds = [findings.filter(among(findings["finding"], kind)) for kind in CHANGES]
     return Listing([row for kind in kinds for row in kind[: SHOWN // 4].to_pylist()], sum(map(len, kinds)))
 

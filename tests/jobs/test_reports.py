@@ -50,7 +50,7 @@ def test_the_audit_page(tmp_path, client, request):
     iqa_dask.audit(archive, out=tmp_path / "audits", client=client)
 
     page = request.getfixturevalue("visit")(tmp_path / "audits/latest/report.html")
-    assert page.locator("#attention li").first.inner_text() == "1 file is damaged, 1 of them since the last audit."
+    assert page.locator("#attention li").first.inner_text() == "1 file is damaged, new since the last audit."
     sections = page.locator("section").evaluate_all("all => all.map(one => one.id)")
     assert sections == ["changes", "damaged", "worst", "distribution", "folders", "duplicates", "trend"]
     assert all(words in page.locator("#worst figure").first.inner_text() for words in (HOSTILE, "blurred"))
