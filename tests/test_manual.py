@@ -1,0 +1,62 @@
+"""The examples of the README and the manual run, in order, and their links lead somewhere."""
+
+import re
+import shlex
+
+import pytest
+
+from tests.support import s3
+from tests.support.commands import ROOT
+from tests.support.pictures import crop, save, scaled, write_rated
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def readers_files(tmp_path, bucket, monkeypatch):
+    for number, name in enumerate(("cat", "dog", "bird")):
+        save(tmp_path / f"masters/{name}.png", pixels := crop(number))
+        save(tmp_path / f"renditions/{name}_small.jpg", scaled(pixels, 96, 88))
+        for folder in ("copies", "pictures", "archive"):
+            save(tmp_path / f"{folder}/{name}.jpg", pixels, quality=50)
+    bucket.upload(tmp_path)
+    write_rated(tmp_path).rename(tmp_path / "ratings.csv")
+    monkeypatch.setenv("BUCKET", bucket.path)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem != "README"))
+        for page in filter(examples, PAGES)
+    ],
+)
+def test_examples(page, readers_files, bucket, cli, tmp_path):
+    names = {}
+    for language, written in examples(page):
+        text = written.replace(f"s3://{s3.BUCKET}/", bucket / "").replace("tcp://127.0.0.1:8786", cli.scheduler())
+        if language == "python":
+            exec(text, names)
+        elif language == "toml":
+            (tmp_path / "job.toml").write_text(text)
+        else:
+            for program, *words in (shlex.split(line, comments=True) for line in text.splitlines()):
+                if program == "make":
+                    assert f"\n{words[0]}:" in (ROOT / "Makefile").read_text()
+                else:
+                    assert program == "iqa-dask"
+                    cli(*words)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links(page):
+    assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (target := page.parent / (path or page.name)).exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
