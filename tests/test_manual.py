@@ -56,7 +56,8 @@ def test_examples(page, readers_files, bucket, cli, tmp_path):
 def test_links(page):
     assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
-        assert (target := page.parent / (path or page.name)).exists(), path
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
