@@ -32,5 +32,5 @@ def _near(bits: Array, first: int, last: int) -> tuple[Array, int]:
     near, found = np.empty(through - below + 1, np.uint32), 0
     for value in bits:
         near[np.uint64(found)] = value
-        found += np.uint64((value >> _DROPPED_BITS) - low) <= np.uint64(high - low)
+        found += int(np.uint64((value >> _DROPPED_BITS) - low) <= np.uint64(high - low))
     return near[:-1], below
