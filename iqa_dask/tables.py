@@ -22,7 +22,7 @@ def from_rows(rows: Iterable[tuple[Any, ...]], schema: pa.Schema) -> pa.Table:
     pieces, remaining = [schema.empty_table()], iter(rows)
     while piece := list(islice(remaining, _AT_ONCE)):
         pieces.append(pa.table([list(values) for values in zip(*piece, strict=True)], schema=schema))
-    return pa.concat_tables(pieces)
+    return pa.concat_tables(pieces).combine_chunks()
 
 
 def slices(*columns: Column) -> Iterator[list[list[Any]]]:
@@ -110,6 +110,11 @@ def described(table: pa.Table, about: Mapping[str, Any], columns: Mapping[str, A
         for field in table.schema
     )
     return pa.table(table.columns, schema=pa.schema(fields, {_ABOUT: json.dumps(about)}))
+
+
+def release_memory() -> None:
+    """Arrow keeps what it has freed, which NumPy then cannot use."""
+    pa.default_memory_pool().release_unused()
 
 
 def to_parquet(table: pa.Table) -> bytes:

@@ -13,6 +13,7 @@ from functools import partial
 from itertools import count
 from typing import Any, TypeVar
 
+import dask.config
 from distributed import Client, Future, KilledWorker
 
 from iqa_dask.engine.local import local_client
@@ -29,6 +30,7 @@ Flow = Generator[Future[Any], Any, Any]
 
 TRIES = 3
 _LOOK_EVERY = 1.0
+_SHORT_LOGS = {"distributed.admin.low-level-log-length": 10}  # Dask would keep the rows of the last 1,000 batches
 log = logging.getLogger(__name__)
 
 
@@ -153,7 +155,7 @@ def open_cluster(
         opening, visible = local_client(options, dashboard), ()
     else:
         opening = scheduler_client(options) if options.scheduler else slurm_client(options)
-    with opening as client:
+    with dask.config.set(_SHORT_LOGS), opening as client:
         cluster = Cluster(client, options, Expectation(tuple(filter(None, map(tuple, visible)))), tick)
         cluster.wait_until_ready()
         yield cluster

@@ -32,7 +32,7 @@ class Scoring:
     """`rows` are those of `work.Row`."""
 
     def __init__(self, work: Work, rows: pa.Table) -> None:
-        self._work, self._rows = work, rows
+        self._work, self._rows = work, rows.combine_chunks()  # or each `take` would join all the chunks again
         self._needs = numbers(rows["needs"]).copy()
         self._batches = Batches(rows, work.reader, self._costs())
         self._large: list[int] = []

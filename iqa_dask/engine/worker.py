@@ -1,28 +1,23 @@
 """What a worker process checks and sets up for itself."""
 
 import ctypes
-import faulthandler
-import os
 import socket
 import sys
-import threading
-import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 import iqa_dask
+from iqa_dask.engine.watchdog import WATCHDOG
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.location import Location
 
 T = TypeVar("T")
 PROCESS = uuid.uuid4().hex
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers
-_deadlines: dict[int, float] = {}
-_deadlines_lock = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -62,12 +57,9 @@ def other_version(who: str, theirs: str, ours: str) -> UsageError:
 
 @contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
-    """End the process if the block overruns: a thread stuck in C cannot be stopped any other way."""
-    _set_deadline(time.monotonic() + seconds)
-    try:
+    """The driver's own process is never ended."""
+    with nullcontext() if _here.is_driver else WATCHDOG.limit(seconds):
         yield
-    finally:
-        _set_deadline(None)
 
 
 class _Here:
@@ -75,25 +67,6 @@ class _Here:
 
 
 _here = _Here()
-
-
-def _set_deadline(deadline: float | None) -> None:
-    if _here.is_driver:
-        return
-    with _deadlines_lock:
-        _deadlines.pop(threading.get_ident(), None)
-        if deadline:
-            _deadlines[threading.get_ident()] = deadline
-        if _deadlines:
-            left = min(max(min(_deadlines.values()) - time.monotonic(), 0.001), 1e8)
-            faulthandler.dump_traceback_later(left, exit=True, file=_nowhere())
-        else:
-            faulthandler.cancel_dump_traceback_later()
-
-
-@cache
-def _nowhere() -> int:
-    return os.open(os.devnull, os.O_WRONLY)
 
 
 @cache

@@ -21,7 +21,7 @@ from iqa_dask.results.table import results_table
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import MARKER, inspect
-from iqa_dask.tables import firsts, numbers, valid
+from iqa_dask.tables import firsts, numbers, release_memory, valid
 from iqa_dask.text import counted
 from iqa_dask.workflows.settings import Settings
 
@@ -83,16 +83,20 @@ class Job:
             del records
             kept = self._score(state, chosen & (state.first_alike == np.arange(len(chosen))))
             del state
+            release_memory()
             records, objects = folder.journal.read() if folder else (together(kept), [])
             state = State(plan, records)
         if lost := np.count_nonzero(state.needs):
             raise UnfinishedError(
                 f"{counted(int(lost), 'image')} changed or went unrecorded; run the same command again."
             )
-        table = results_table(state)
         if folder:
             self.confirm()
             folder.compact(plan, records, objects)
+        release_memory()
+        table = results_table(state)
+        if folder:
+            self.confirm()
             folder.publish(table)
         return state, table
 
@@ -142,11 +146,10 @@ class Job:
                 chosen = chosen & ~(featured & (needs == 0))
         columns = {name: self.corpus.rows[name] for name in self.corpus.rows.column_names if "reason" not in name}
         columns |= {name: plan.rows[name] for name in ("key", "pair_status")}
-        columns |= {
-            "needs": needs,
-            "known": state.column("sha256"),
-            "known_reference": state.column("reference_sha256"),
-        }
+        columns["needs"] = needs
+        for name, digest in (("known", "sha256"), ("known_reference", "reference_sha256")):
+            known = state.column(digest)
+            columns[name] = known if known.null_count < len(known) else pa.nulls(len(known))
         rows = pa.table(columns) if chosen.all() else pa.table(columns).filter(chosen)
         scoring = Scoring(work, rows)
         cluster = self.cluster(scoring.seconds)
