@@ -112,6 +112,18 @@ def described(table: pa.Table, about: Mapping[str, Any], columns: Mapping[str, A
     return pa.table(table.columns, schema=pa.schema(fields, {_ABOUT: json.dumps(about)}))
 
 
+def lean(table: pa.Table) -> pa.Table:
+    """Columns that are all null, as most reasons are, move to zeroed pages, which take no memory until written."""
+
+    def absent(kind: pa.DataType) -> pa.Array:
+        zeros = pa.py_buffer(np.zeros(32 * (len(table) + 1), np.uint8))
+        return pa.Array.from_buffers(kind, len(table), [zeros] * kind.num_buffers, len(table))
+
+    flat = (TEXT, pa.int64(), pa.binary(32))
+    columns = [absent(one.type) if one.null_count == len(one) and one.type in flat else one for one in table.columns]
+    return pa.table(columns, schema=table.schema)
+
+
 def release_memory() -> None:
     """Arrow keeps what it has freed, which NumPy then cannot use."""
     pa.default_memory_pool().release_unused()

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from iqa_dask.arrays import Array
 from iqa_dask.errors import RowError, UsageError
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import TEXT, mask, numbers, text, where
+from iqa_dask.tables import TEXT, lean, mask, numbers, text, where
 
 SIDES = ("image", "reference")
 FILES = pa.schema(
@@ -119,15 +119,13 @@ def side_by_side(images: pa.Table, references: pa.Table | None = None, unpaired:
         columns[side] = files["name"]
         columns |= {f"{side}_{name}": files[name] for name in ("path", "size", "stamp", "at")}
     absent = pc.binary_join_element_wise(text("Reference:"), references["problem"], text(" "))
-    return pa.table(
-        columns
-        | {
-            "status": where(images["problem"].is_valid(), "missing"),
-            "reason": images["problem"],
-            "pair_status": pc.coalesce(where(unpaired.is_valid(), "unpaired"), where(absent.is_valid(), "missing")),
-            "pair_reason": pc.coalesce(unpaired, absent),
-        }
-    )
+    verdicts = {
+        "status": where(images["problem"].is_valid(), "missing"),
+        "reason": images["problem"],
+        "pair_status": pc.coalesce(where(unpaired.is_valid(), "unpaired"), where(absent.is_valid(), "missing")),
+        "pair_reason": pc.coalesce(unpaired, absent),
+    }
+    return lean(pa.table(columns | verdicts))
 
 
 def file_of(row: Mapping[str, Any], side: str) -> File:

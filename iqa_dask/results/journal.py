@@ -12,7 +12,7 @@ from iqa_dask.arrays import Array
 from iqa_dask.results.records import together
 from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import Column, from_parquet, groups, mask, numbers, to_parquet, valid
+from iqa_dask.tables import Column, from_parquet, groups, lean, mask, numbers, release_memory, to_parquet, valid
 
 _OBJECT_ROWS, _MERGE_EVERY = 1 << 20, 256
 log = logging.getLogger(__name__)
@@ -30,7 +30,9 @@ class Journal:
         while True:
             names = [name for name in self.folder.names() if name.endswith(".parquet")]
             try:
-                return self._read(names), names
+                records = self._read(names)
+                release_memory()
+                return records, names
             except MissingError:  # compacted meanwhile
                 if set(names) <= set(self.folder.names()):
                     raise
@@ -52,7 +54,7 @@ class Journal:
             if len(small) == _MERGE_EVERY:
                 merged.append(together(small).combine_chunks())
                 small.clear()
-        return together([*merged, *small])
+        return lean(together([*merged, *small]))
 
 
 def newest_first(records: pa.Table) -> Array:

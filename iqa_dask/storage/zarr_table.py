@@ -19,7 +19,7 @@ from iqa_dask.tables import as_numpy, attributes, described
 
 ROOT = "zarr.json"
 CODECS = (ZstdCodec(level=1), Crc32cCodec())
-_CHUNK_ROWS = 1 << 17
+_CHUNK_ROWS = 1 << 16
 
 
 def write_zarr_table(group: Location, table: pa.Table, keep: tuple[str, ...] = ()) -> None:

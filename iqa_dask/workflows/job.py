@@ -95,6 +95,7 @@ class Job:
             folder.compact(plan, records, objects)
         release_memory()
         table = results_table(state)
+        release_memory()
         if folder:
             self.confirm()
             folder.publish(table)
