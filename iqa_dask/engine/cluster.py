@@ -6,7 +6,7 @@ import queue
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
@@ -48,15 +48,21 @@ class Cluster:
         return max(sum(self._workers.values()), (self.options.max_workers or 1) * self.options.threads)
 
     def submit(
-        self, function: Callable[..., Any], *arguments: Any, spread: bool = False, priority: int = 0
+        self, function: Callable[..., Any], *arguments: Any, on: Sequence[str] = (), priority: int = 0
     ) -> Future[Any]:
-        """Dask keeps a task beside its inputs. `spread` deals such tasks out in turn instead."""
-        workers = list(self._workers) if spread else []
-        place: dict[str, Any] = {}
-        if workers:
-            place = {"workers": [workers[next(self._turns) % len(workers)]], "allow_other_workers": True}
+        """`on` is where the task had best run. If those workers are gone, it runs elsewhere."""
+        place: dict[str, Any] = {"workers": list(on), "allow_other_workers": True} if on else {}
         key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
         return self.client.submit(guarded, self._expectation, function, *arguments, key=key, priority=priority, **place)
+
+    def in_turn(self) -> list[str]:
+        """The next worker, for tasks that Dask would crowd beside the input that they share."""
+        workers = list(self._workers)
+        return [workers[next(self._turns) % len(workers)]] if workers else []
+
+    def holding(self, future: Future[Any]) -> list[str]:
+        """For many small tasks on one large input, which Dask would copy to every worker."""
+        return list(self.client.who_has([future]).get(future.key, ()))
 
     def drive(self, flows: Iterable[Flow], width: Callable[[int], int] = lambda threads: 2 * threads) -> None:
         """Run flows to their ends, with at most `width(threads)` under way."""

@@ -90,7 +90,9 @@ class Scoring:
 
     def _attempt(self, chosen: Array, shared: list[Future[Any]]) -> Flow:
         arguments = self._work, self._rows.take(chosen), *shared
-        receipt: Receipt = yield self._cluster.submit(score_batch, *arguments, spread=bool(shared))
+        receipt: Receipt = yield self._cluster.submit(
+            score_batch, *arguments, on=self._cluster.in_turn() if shared else ()
+        )
         self._outage_since = (self._outage_since or time.monotonic()) if receipt.outage else None
         for place, needs in receipt.large:
             self._large.append(int(chosen[place]))

@@ -58,7 +58,8 @@ def _graph(
 
     def strips(source: Source | None) -> list[Source | None]:
         if isinstance(source, Future):
-            return [cluster.submit(tasks.cut, source, place, priority=1) for place in tiles]
+            holders = cluster.holding(source)
+            return [cluster.submit(tasks.cut, source, place, on=holders, priority=1) for place in tiles]
         return [source] * len(tiles)
 
     def context(metric: Metric) -> Future[Any]:
@@ -68,14 +69,16 @@ def _graph(
     copies, originals, needs = strips(image), strips(reference), work.bits(metrics)
     contexts = [context(metric) if metric.learns else None for metric in metrics]
     measured = [
-        cluster.submit(tasks.measure_tile, work, needs, *tile, *contexts, spread=True)
+        cluster.submit(tasks.measure_tile, work, needs, *tile, *contexts, on=cluster.in_turn())
         for tile in zip(tiles, copies, originals, strict=True)
     ]
     return cluster.submit(tasks.pool, work, needs, *measured)
 
 
 def _source(cluster: Cluster, work: Work, file: File) -> Source:
-    return file if isinstance(work.reader, PixelReader) else cluster.submit(tasks.decode, work, file, spread=True)
+    return (
+        file if isinstance(work.reader, PixelReader) else cluster.submit(tasks.decode, work, file, on=cluster.in_turn())
+    )
 
 
 def _facts(cluster: Cluster, work: Work, source: Source) -> Generator[Future[Any], Any, Facts]:
