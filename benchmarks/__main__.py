@@ -7,11 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.support.s3 import confine_to_loopback
-
 MODULES = ("metrics", "jobs", "audit", "scale", "memory")
 
-confine_to_loopback()
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 processor = Path("/proc/cpuinfo")

@@ -70,6 +70,7 @@ def overhead():
 
 
 def from_s3():
+    s3.confine_to_loopback()
     with _pairs(2000) as folder, tempfile.TemporaryDirectory() as scratch, s3.Server(scratch) as server:
         bucket = server.folder().upload(folder)
         with Proxy(server.port, delay=0.03) as proxy, open_cluster(ClusterOptions(workers=2)) as cluster:
