@@ -28,7 +28,7 @@ class Flag:
         kind = list[str] if self.kind is dict else self.kind
         option = typer.Option(
             f"--{self.name}",
-            metavar=self.metavar,
+            metavar=self.metavar or "",
             help=self.help,
             rich_help_panel=self.panel or None,
             show_default=False,

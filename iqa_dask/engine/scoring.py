@@ -68,10 +68,8 @@ class Scoring:
         return np.asarray(sum(costs))
 
     def _batch_flows(self) -> Iterator[Flow]:
-        order, shared = (
-            self._batches.order,
-            _SharedReferences(self._cluster, self._work, self._rows, self._batches.order),
-        )
+        order = self._batches.order
+        shared = _SharedReferences(self._cluster, self._work, self._rows, order)
         for stretch in self._batches.cut(lambda: self._cluster.threads, self._cluster.options.batch_size):
             if self._outage_since and time.monotonic() > self._outage_since + _OUTAGE_SECONDS:
                 return self._give_up(order[stretch.start :])

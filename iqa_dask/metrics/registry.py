@@ -26,16 +26,7 @@ DEFAULT_WITH_REFERENCE = ("fsimc", "sff")
 DEFAULT_WITHOUT_REFERENCE = ("photo", "nferm")
 FOR_AUDITS = "photo"
 
-_TRUTHS = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
+_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 def described() -> list[dict[str, Any]]:

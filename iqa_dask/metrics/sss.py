@@ -116,10 +116,7 @@ class Sss(TrainedMetric):
         loss = np.zeros(len(reference))
         for share, a, b in zip(omega / omega.sum(), reference.T, distorted.T, strict=True):
             a = np.ascontiguousarray(a)
-            mean, deviation = (
-                np.float32(a.mean(dtype=float)),
-                max(float(a.std(dtype=float)), _LEAST_DEVIATION),
-            )
+            mean, deviation = np.float32(a.mean(dtype=float)), max(float(a.std(dtype=float)), _LEAST_DEVIATION)
             loss += share * (1 - similarity(a - mean, b - mean, self.c1 * deviation**2))  # (7), (8)
         return 1 - loss
 

@@ -100,9 +100,8 @@ class _Verification:
         unchanged = (state.needs == 0) & valid(state.column("sha256")) & (state.first_alike == np.arange(len(chosen)))
         rows = np.flatnonzero(unchanged)
         self.count = math.ceil(round(self._share * len(rows), 6))
-        chosen[rows[np.argsort(numbers(state.column("checked", "sha256"), 0)[rows], kind="stable")[: self.count]]] = (
-            True
-        )
+        oldest_first = np.argsort(numbers(state.column("checked", "sha256"), 0)[rows], kind="stable")
+        chosen[rows[oldest_first[: self.count]]] = True
         return chosen
 
 

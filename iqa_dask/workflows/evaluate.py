@@ -56,10 +56,8 @@ def evaluate(
 
     With several sources, "metrics" has the plain averages, "weighted" those by size, and "databases" each one's own.
     """
-    protocol, selection = (
-        Protocol(logistic, bootstrap, splits, seed),
-        Selection(columns=columns or {}, opinion_direction=opinion_direction),
-    )
+    protocol = Protocol(logistic, bootstrap, splits, seed)
+    selection = Selection(columns=columns or {}, opinion_direction=opinion_direction)
     if not sources or (save_calibration is not None and len(sources) > 1):
         raise UsageError("Give at least one source to evaluate, and exactly one with --save-calibration.")
     page = None if report is None else page_file(Location.of(report, out_options))
