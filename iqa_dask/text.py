@@ -31,9 +31,20 @@ def decode_text(data: bytes, name: str) -> str:
             text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
         except UnicodeDecodeError:
             continue
+        if encoding == "cp1252":
+            _refuse_mixed(data, name)
         if "\0" not in text:
             return text.replace("\r\n", "\n").replace("\r", "\n")
     raise UsageError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8.")
+
+
+def _refuse_mixed(data: bytes, name: str) -> None:
+    """Accents in UTF-8 beside a stray byte would all be garbled as Windows-1252."""
+    text = data.decode(errors="surrogateescape")
+    stray = re.search("[\udc80-\udcff]", text)
+    if stray and re.search("[\xa0-\u017f]", text):
+        line = text.count("\n", 0, stray.start()) + 1
+        raise UsageError(f"{name} is UTF-8, but line {line} has a byte that is not; retype that line.")
 
 
 def printable(text: str) -> str:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from unicodedata import normalize
 
 import pyarrow as pa
 
@@ -44,18 +45,19 @@ def locate(written: Column, folder: Location) -> pa.Table:
 
 
 def _located(written: list[str], folder: Location) -> Iterator[tuple[object, ...]]:
-    """A backslash is a Windows separator, unless only the name as written exists."""
+    """A backslash is a Windows separator, unless only the name as written exists. Accents may be composed or not."""
     paths = [path.replace("\\", "/") for path in written]
     entries = _stat(paths, folder)
-    doubtful = [index for index, entry in enumerate(entries) if not entry and paths[index] != written[index]]
-    for index, entry in zip(doubtful, _stat([written[index] for index in doubtful], folder), strict=True):
-        if entry:
-            paths[index], entries[index] = written[index], entry
-    for path, entry in zip(paths, entries, strict=True):
+    for others in (written, *([normalize(form, path) for path in paths] for form in ("NFC", "NFD"))):
+        doubtful = [index for index, entry in enumerate(entries) if not entry and paths[index] != others[index]]
+        for index, entry in zip(doubtful, _stat([others[index] for index in doubtful], folder), strict=True):
+            if entry:
+                paths[index], entries[index] = others[index], entry
+    for name, path, entry in zip(written, paths, entries, strict=True):
         _, size, stamp, problem = entry or Entry(
             path, problem="The file does not exist; check its path in the manifest."
         )
-        yield without_secrets(path), path, size, stamp, None, problem or None
+        yield without_secrets(name if "\\" not in name else path), path, size, stamp, None, problem or None
 
 
 def _stat(paths: list[str], folder: Location) -> list[Entry | None]:

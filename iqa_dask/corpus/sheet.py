@@ -109,7 +109,7 @@ def read_sheet(data: bytes, name: str, is_header: IsHeader, list_of: str = "") -
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise UsageError(f"{name} is an old Excel workbook; save it as .xlsx or .csv.")
     text = decode_text(data, name)
-    if re.match(r'\s*(\[\s*)?\{\s*"', text):
+    if re.match(r'\s*(\[\s*)?\{\s*"', text) or name.lower().endswith((".jsonl", ".ndjson")):
         return _from_json(text, name)
     head = "".join(islice(io.StringIO(text), _HEAD))
     headers = {separator: _header(_split(head, separator), is_header) for separator in ",;\t|"}
@@ -230,6 +230,8 @@ def _from_json(text: str, name: str) -> Sheet:
             number += text.count("\n", start.start(), position)
 
     titles = list(dict.fromkeys(key for _, record in records() for key in record))
+    if not titles:
+        raise UsageError(f"{name} is empty; give a JSON object on each line.")
     lines = ((number, [_cell(record.get(title)) or "" for title in titles]) for number, record in records())
     return _below((0, titles), lines, name)
 

@@ -29,7 +29,9 @@ def read_table(
     chosen = selection.columns
     check_roles(chosen)
     sheet = read_sheet(file.read(), str(file), lambda titles: any(names_role(titles, role, chosen) for role in roles))
-    found = find_roles(sheet, chosen)
+    found, first = find_roles(sheet, chosen), sheet.cells.column_names[0]
+    summing = pc.match_substring_regex(sheet.text(first), r"(?i)^(total|sum|mean|average):?$")
+    sheet.refuse(summing, first, "so it sums up other rows; remove it")
     table = carried_columns(sheet, found, selection)
     for role in (role for role in ("image", "reference") if role in found):
         table = (

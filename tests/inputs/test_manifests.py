@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import unicodedata
 
 import openpyxl
 import pyarrow as pa
@@ -9,11 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import iqa_dask
 from iqa_dask import UsageError
 from iqa_dask.corpus.corpus import Selection
 from iqa_dask.corpus.source import open_corpus
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import attributes
+from tests.support.pictures import crop, save
 
 ROWS = [
     ["image", "reference", "mos", "batch"],
@@ -150,3 +153,25 @@ def test_tid_as_downloaded(tmp_path):
     assert corpus.rows["status"].to_pylist() == [None, None, "missing"]
     assert set(corpus.rows["reference"].to_pylist()) == {"reference_images/I01.BMP"}
     assert corpus.carried.select(["opinion", "distortion"]).to_pylist()[0] == {"opinion": 5.51429, "distortion": "01"}
+
+
+@pytest.mark.parametrize(("on_disk", "written"), [("NFC", "NFD"), ("NFD", "NFC")])
+def test_accents_may_be_composed_or_not(on_disk, written, tmp_path, client):
+    save(tmp_path / unicodedata.normalize(on_disk, "café.png"), crop(0, 16, 16))
+    (tmp_path / "list.txt").write_text(unicodedata.normalize(written, "café.png"))
+    results = iqa_dask.score(tmp_path / "list.txt", metrics="free_energy", client=client)
+    assert (results.status.item(), results.image.item()) == ("ok", unicodedata.normalize(written, "café.png"))
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "content", "words"),
+    [
+        ("score --out out", "m.csv", "image\ncafé.png\n".encode() + b"na\xefve.png\n", "line 3 has a byte"),
+        ("score --out out", "m.jsonl", b'// exported\n{"image": "a.png"}\n', "Line 1"),
+        ("score --out out", "m.jsonl", b"", "is empty"),
+        ("evaluate", "m.csv", b"image,psnr,mos\na,20,1\nb,30,2\nc,40,4\nTotal,90,7\n", "Line 5"),
+    ],
+)
+def test_lines_that_would_be_misread_are_named(command, name, content, words, tmp_path, cli):
+    (tmp_path / name).write_bytes(content)
+    assert words in cli.refusal(*command.split(), name)
