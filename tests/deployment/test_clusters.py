@@ -13,6 +13,7 @@ from tests.support.pictures import crop, encoded, pairing
 from tests.support.s3 import end
 
 
+@pytest.mark.slow
 def test_over_tls_sharing_only_s3_while_a_worker_leaves_and_another_joins(tmp_path, bucket, client, cli):
     for number in range(12):
         bucket.write(f"in/{number}.png", encoded(crop(number, 40, 40)) + b"WAIT" * (number >= 4))
@@ -67,6 +68,7 @@ def test_an_unfit_worker_is_named_before_any_work(name, preload, words, empty, p
     assert not list(pairs.glob("out/journal/*"))
 
 
+@pytest.mark.slow
 def test_every_thread_of_a_worker_is_used_and_scores_are_the_same(empty, pairs, client):
     for copy in pairs.glob("copies/**/*.jpg"):
         copy.write_bytes(copy.read_bytes() + b"WAIT")

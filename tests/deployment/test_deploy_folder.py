@@ -82,6 +82,7 @@ def test_every_command_line_is_accepted(monkeypatch, cli):
         assert name != "run" or (ROOT / arguments[0].lstrip("/")).is_file()
 
 
+@pytest.mark.slow
 def test_an_audit_needs_no_more_than_the_policy_allows(tmp_path, pairs, cli):
     (tmp_path / "server").mkdir()
     policy = (DEPLOY / "s3-policy.json").read_text().replace("my-photos", s3.BUCKET)

@@ -48,6 +48,7 @@ def test_jobs_in_a_bucket(run, pairs, bucket):
     assert json.loads(bucket.read("audits/latest/summary.json"))["counts"]["total"] == 3
 
 
+@pytest.mark.slow
 def test_jobs_on_ratings(run, tmp_path):
     places = {"LIVE": write_live(tmp_path / "live"), "RATINGS": write_rated(tmp_path / "rated")}
     scored, evaluated, trained = (run(name, **places) for name in ON_RATINGS)

@@ -29,6 +29,7 @@ def test_the_adaptive_job_file(pairs):
     assert queue_empties()
 
 
+@pytest.mark.slow
 def test_fixed_workers_and_a_partition_that_does_not_exist(pairs, cli):
     settings = {"scheduler_options": {"host": "127.0.0.1"}, "worker_extra_args": ["--host 127.0.0.1"]}
     flags = [f"--slurm={key}={json.dumps(value)}" for key, value in settings.items()]
@@ -38,6 +39,7 @@ def test_fixed_workers_and_a_partition_that_does_not_exist(pairs, cli):
     assert queue_empties()
 
 
+@pytest.mark.slow
 def test_the_batch_script(pairs):
     command = ["sbatch", "--wait", "--cpus-per-task=1", ROOT / "deploy/audit.sbatch", "copies", "audits"]
     subprocess.run(command, cwd=pairs, env=os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}, check=True)

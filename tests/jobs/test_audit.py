@@ -104,6 +104,7 @@ def test_a_touched_or_excluded_file_is_no_change_and_output_may_lie_inside(archi
     assert counts.items() >= {"total": 3, "scored": 1, "changed": 0, "removed": 0, "new": 0}.items()
 
 
+@pytest.mark.slow
 def test_an_audit_that_meets_an_outage_is_not_the_latest(archive, bucket, proxy, cli):
     bucket.upload(archive, "archive/")
     command = [

@@ -84,6 +84,7 @@ def test_a_second_run_is_refused_and_a_killed_worker_is_replaced(stalled, bucket
 
 
 @pytest.mark.parametrize("moment", ["scores.zarr/free_energy/c/0", "scores.zarr/zarr.json", "DELETE journal"])
+@pytest.mark.slow
 def test_a_driver_killed_while_publishing(moment, tmp_path, bucket, proxy, cli, client):
     command = job(write_images(tmp_path / "in"), bucket / "out")
     cli(*command, "--exclude", "n0[0-5]*")
@@ -112,6 +113,7 @@ def test_a_driver_killed_while_publishing(moment, tmp_path, bucket, proxy, cli, 
     )
 
 
+@pytest.mark.slow
 def test_only_the_file_that_kills_or_hangs_its_worker_is_blamed(tmp_path, cli):
     command = job(write_images(tmp_path / "in", n02=b"KILL", n07=b"HANG"), tmp_path / "out")
     finish(start(*command, "--workers", 2, "--timeout", 1.5, **SABOTAGE))

@@ -78,6 +78,7 @@ def test_the_pages_of_pairs_and_of_an_evaluation(pairs, cli, request):
     assert (page.locator("img").count(), "F-test" in page.inner_text("main")) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_page_stays_small_whatever_the_archive(tmp_path, client):
     random = np.random.RandomState(0)
     for number in range(50):

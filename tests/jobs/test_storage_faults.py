@@ -57,6 +57,7 @@ def test_a_lasting_outage_gives_unavailable_rows_that_the_next_run_scores(comman
     assert len(proxy.gets("0.png")) == 1
 
 
+@pytest.mark.slow
 def test_a_total_outage_ends_without_trying_every_file(bucket, command, proxy, cli):
     bucket.files.pipe({bucket / f"in/more{number}.png": b"x" for number in range(600)})
     proxy.script = lambda request: "slow down" if reads_image(request) else None
