@@ -6,6 +6,7 @@ import re
 import shlex
 import subprocess
 
+import pytest
 import yaml
 from distributed.cli import dask_scheduler, dask_worker
 
