@@ -8,23 +8,27 @@ from typing import TYPE_CHECKING, Any
 
 from iqa_dask.errors import IqaError, UnfinishedError, UsageError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from iqa_dask.metrics.free_energy import free_energy
-    from iqa_dask.metrics.fsim import fsim, fsimc
-    from iqa_dask.metrics.gmsd import gmsd
-    from iqa_dask.metrics.ms_ssim import ms_ssim
-    from iqa_dask.metrics.nferm import nferm, nferm_features
-    from iqa_dask.metrics.photo import photo
-    from iqa_dask.metrics.psnr import psnr
-    from iqa_dask.metrics.sff import sff
-    from iqa_dask.metrics.sparq import sparq
-    from iqa_dask.metrics.ssim import ssim
-    from iqa_dask.metrics.sss import sss
     from iqa_dask.workflows.arrays import score_arrays
     from iqa_dask.workflows.audit import audit
     from iqa_dask.workflows.evaluate import evaluate
+    from iqa_dask.workflows.functions import (
+        free_energy,
+        fsim,
+        fsimc,
+        gmsd,
+        ms_ssim,
+        nferm,
+        nferm_features,
+        photo,
+        psnr,
+        sff,
+        sparq,
+        ssim,
+        sss,
+    )
     from iqa_dask.workflows.pack import pack
     from iqa_dask.workflows.results import open_results
     from iqa_dask.workflows.score import score
@@ -56,18 +60,17 @@ __all__ = [
     "train",
 ]
 
-_MODULES = {
-    "fsimc": "metrics.fsim",
-    "nferm_features": "metrics.nferm",
-    "open_results": "workflows.results",
-    "score_arrays": "workflows.arrays",
-} | {name: f"workflows.{name}" for name in ("audit", "evaluate", "pack", "score", "train")}
+_WORKFLOWS = {
+    "open_results": "results",
+    "score_arrays": "arrays",
+    **{name: name for name in ("audit", "evaluate", "pack", "score", "train")},
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES.get(name, f'metrics.{name}')}"), name)
+    return getattr(import_module(f"{__name__}.workflows.{_WORKFLOWS.get(name, 'functions')}"), name)
 
 
 def __dir__() -> list[str]:

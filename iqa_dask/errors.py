@@ -1,7 +1,14 @@
 """Errors whose message is one sentence for the user: the cause, then the cure."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+
+_NO_MEMORY = re.compile(
+    r"(?i)bad_alloc|(out of|insufficient|not enough) memory|(cannot|unable to|failed to|could not) allocate"
+    r"|alloc(ation)?( of size \d+)? (failed|error)|can't start new thread|failed to launch worker thread"
+)
 
 
 class IqaError(Exception):
@@ -32,6 +39,28 @@ class RowError(UsageError):
 
     def __str__(self) -> str:
         return self.reason
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Which says nothing about the data that was being read. C libraries report it each in their own words."""
+    return isinstance(error, MemoryError) or bool(_NO_MEMORY.search(str(error)))
+
+
+class CorruptError(Exception):
+    """Bytes that do not parse. Whoever knows whose bytes they are says what follows from that."""
+
+
+@contextmanager
+def parsing() -> Iterator[None]:
+    """Of all that a library may raise, only what the bytes are to blame for becomes `CorruptError`."""
+    try:
+        yield
+    except (IqaError, ImportError):
+        raise
+    except Exception as error:
+        if is_out_of_memory(error):
+            raise MemoryError(str(error)) from error
+        raise CorruptError(type(error).__name__) from error
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> UsageError:

@@ -1,50 +1,14 @@
-"""Text as people save it, and as it is safe to show."""
+"""Text as it is safe and pleasant to show."""
 
-import codecs
 import math
 import re
 from typing import Any
 
-from iqa_dask.errors import UsageError
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _USER = re.compile(r"(?<=://)[^/\s@]*:[^\s@]*@")
 _SIGNATURE = re.compile(
     r"(?i)([?&](?:[\w-]*(?:signature|credential|token|secret|password|accesskeyid)|sig|key)=)[^&\s'\"]+"
 )
-
-
-def decode_text(data: bytes, name: str) -> str:
-    """Decode by the byte-order mark, else as UTF-16 where the zeros show it, UTF-8 or Windows-1252."""
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
-        except UnicodeDecodeError:
-            continue
-        if encoding == "cp1252":
-            _refuse_mixed(data, name)
-        if "\0" not in text:
-            return text.replace("\r\n", "\n").replace("\r", "\n")
-    raise UsageError(f"{name} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8.")
-
-
-def _refuse_mixed(data: bytes, name: str) -> None:
-    """Accents in UTF-8 beside a stray byte would all be garbled as Windows-1252."""
-    text = data.decode(errors="surrogateescape")
-    stray = re.search("[\udc80-\udcff]", text)
-    if stray and re.search("[\xa0-\u017f]", text):
-        line = text.count("\n", 0, stray.start()) + 1
-        raise UsageError(f"{name} is UTF-8, but line {line} has a byte that is not; retype that line.")
 
 
 def printable(text: str) -> str:

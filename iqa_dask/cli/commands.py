@@ -215,7 +215,7 @@ def pack(
         OPINION_RANGE,
         CREDIT,
     ),
-    only(SELECTING, "column", "opinion-direction"),
+    only(SELECTING, "column", "encoding", "opinion-direction"),
     READ_AND_WRITE,
 )
 def evaluate(
@@ -258,7 +258,9 @@ def evaluate(
         Flag("svr-gamma", float, "N", "Default: 0.05."),
         Flag("svr-epsilon", float, "N", "Default: 0.1."),
     ),
-    only(SELECTING, "include", "exclude", "all-files", "column", "opinion-direction", "allow-missing-chunks"),
+    only(
+        SELECTING, "include", "exclude", "all-files", "column", "encoding", "opinion-direction", "allow-missing-chunks"
+    ),
     only(DECODING, "data-range", "max-pixels", "max-bytes"),
     CLUSTER,
     READ_AND_WRITE,
@@ -324,21 +326,22 @@ def audit(
     return output.exit_code(outcome)
 
 
-@command(app, DRY_RUN, JSON, only(STORAGE, "source-option"))
+@command(app, DRY_RUN, JSON, only(SELECTING, "encoding"), only(STORAGE, "source-option"))
 def run(
     job: Annotated[str, typer.Argument(metavar="JOB.toml", help="Its keys are 'command', 'source' and the flags.")],
     source_options: dict[str, Any] | None = None,
+    encoding: str | None = None,
     dry_run: bool = False,
     as_json: bool = False,
 ) -> int:
     """Run any of these commands from a job file."""
     from iqa_dask.cli.job_file import read_job
 
-    name, arguments = read_job(job, source_options or {}, parser().commands)
+    name, arguments = read_job(job, source_options or {}, parser().commands, encoding)
     chosen = parser().commands[name]
-    wanted = {"--dry-run": dry_run, "--json": as_json}
+    wanted = {"--dry-run": dry_run, "--json": as_json, f"--encoding={encoding}": bool(encoding)}
     known = {flag for parameter in chosen.params for flag in parameter.opts}
-    arguments = [*(flag for flag, given in wanted.items() if given and flag in known), *arguments]
+    arguments = [*(flag for flag, given in wanted.items() if given and flag.partition("=")[0] in known), *arguments]
     with chosen.make_context(f"iqa-dask {name}", arguments) as context:
         if dry_run and "--dry-run" not in known:
             output.show(f"The job is valid. {name} has no images to count, and was not run.")

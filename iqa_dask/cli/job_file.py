@@ -3,26 +3,24 @@
 import json
 import os
 import re
-import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from iqa_dask.cli.options import CLUSTER, PATHS
+from iqa_dask.cli.toml_file import read_toml
 from iqa_dask.errors import UsageError, check_format, unknown
 from iqa_dask.storage.location import Location
-from iqa_dask.text import decode_text
 
 FORMAT_VERSION = 1
 _ALIASES = {"archive": "source", "results": "source", "sources": "source", "metric": "kind"}
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
-_LOOK_ALIKES = str.maketrans(
-    {"\xa0": " ", "\u202f": " ", "\u200b": "", "“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"}
-)
 
 
-def read_job(where: str, options: Mapping[str, Any], commands: Mapping[str, Any]) -> tuple[str, list[str]]:
+def read_job(
+    where: str, options: Mapping[str, Any], commands: Mapping[str, Any], encoding: str | None = None
+) -> tuple[str, list[str]]:
     file = Location.of(where, options)
-    job = _keys(_expanded(_parsed(decode_text(file.read(), str(file)), file), file), file)
+    job = _keys(_expanded(read_toml(file, encoding), file), file)
     check_format(str(file), job.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     if not str(job.get("command", "")).strip():
         raise UsageError(f'{file} names no command; add a line such as command = "score" above any [table].')
@@ -96,22 +94,6 @@ class _Arguments:
             if path in ("", "-") or path.startswith("~")
             else self._file.parent.resolve(path.replace("\\", "/")).url
         )
-
-
-def _parsed(text: str, file: Location) -> dict[str, Any]:
-    """Curly quotes and fixed spaces, which editors put in, are straightened only if the file is wrong with them."""
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        try:
-            return tomllib.loads(text.translate(_LOOK_ALIKES))
-        except tomllib.TOMLDecodeError:
-            cure = (
-                "put text with backslashes in single quotes"
-                if re.search("(?i)escape|hex", str(error))
-                else 'write each line as key = "value"'
-            )
-            raise UsageError(f"{file} is not valid TOML: {error}; {cure}.") from None
 
 
 def _expanded(value: Any, file: Location) -> Any:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+from iqa_dask.bounds import nested_too_deeply
 from iqa_dask.cli import console
 from iqa_dask.errors import UsageError
 
@@ -101,6 +102,8 @@ def _literal(key: str, text: str) -> Any:
         value = json.loads(text.lower() if text in ("True", "False") else text)
     except ValueError:
         return text
+    except RecursionError:
+        raise nested_too_deeply(f"The value of {key}") from None
     return text if key in _ALWAYS_TEXT and not isinstance(value, str) else value
 
 
@@ -139,6 +142,7 @@ SELECTING = panel(
         "REGEX",
         r"Its first group, found in a copy's path, is the reference's path without extension: '(.+)_q\d+'.",
     ),
+    Flag("pair-by", str, "path|name", "With name, a reference is found in whichever folder it lies. Default: path."),
     Flag("include", list[str], "GLOB", "Only files that match. May be repeated."),
     Flag("exclude", list[str], "GLOB", "Leave out files or folders that match. May be repeated."),
     Flag("all-files", bool, None, "Also try files with no extension, or an unknown one."),
@@ -149,6 +153,7 @@ SELECTING = panel(
         "The table's column for image, reference, opinion, opinion_std or distortion.",
         "columns",
     ),
+    Flag("encoding", str, "NAME", "Of text that is not Unicode, such as cp1251, gbk, cp932 or cp949."),
     Flag("opinion-direction", str, "higher|lower", "Which opinions are better. Default: higher, but lower for dmos."),
     Flag("allow-missing-chunks", bool, None, "In pixel arrays, read an absent chunk as the fill value, not as damage."),
 )

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from iqa_dask.cli import console
-from iqa_dask.errors import IqaError
+from iqa_dask.errors import IqaError, is_out_of_memory
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +48,8 @@ def invoke(arguments: Sequence[str]) -> int:
 def _explained(error: Any) -> tuple[str, int]:
     if isinstance(error, IqaError):
         return str(error), error.exit_code
+    if is_out_of_memory(error):
+        return "The driver ran out of memory; give it more, and run the same command again to resume.", 1
     if hasattr(error, "format_message"):  # the parser's own, whose class Typer keeps private
         command = getattr(getattr(error, "ctx", None), "command_path", "iqa-dask")
         message = error.format_message()

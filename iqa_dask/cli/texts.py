@@ -89,7 +89,7 @@ def audit(summary: Mapping[str, Any]) -> Lines:
         + f" and {counts['verified']:,} verified" * bool(counts["verified"])
         + " in this run."
     )
-    yield from attention(counts, summary)
+    yield from attention(counts, summary, summary["score"]["poor_below"] is not None)
 
 
 def model_card(card: Mapping[str, Any]) -> Lines:

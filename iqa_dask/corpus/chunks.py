@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 
 from iqa_dask.arrays import Array
-from iqa_dask.errors import IqaError, RowError
+from iqa_dask.errors import CorruptError, RowError, parsing
 
 BUDGET = 1 << 28
 
@@ -42,8 +42,7 @@ def broken_chunk(cause: str, cure: str) -> RowError:
 @contextmanager
 def corruption_as_damage(cure: str) -> Iterator[None]:
     try:
-        yield
-    except (IqaError, MemoryError):
-        raise
-    except Exception as error:
-        raise broken_chunk(f"corrupt ({type(error).__name__})", cure) from None
+        with parsing():
+            yield
+    except CorruptError as error:
+        raise broken_chunk(f"corrupt ({error})", cure) from None

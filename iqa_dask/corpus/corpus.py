@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
+from iqa_dask.corpus.litter import Litter
 from iqa_dask.errors import RowError, UsageError
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import TEXT, lean, mask, numbers, text, where
+from iqa_dask.tables import TEXT, Column, lean, mask, numbers, text, where
+from iqa_dask.text_files import check_encoding
 
 SIDES = ("image", "reference")
 FILES = pa.schema(
@@ -45,8 +47,13 @@ class Selection:
     columns: Mapping[str, str] = field(default_factory=dict)
     opinion_direction: str | None = None
     allow_missing_chunks: bool = False
+    pair_by: str = "path"
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
+        check_encoding(self.encoding)
+        if self.pair_by not in ("path", "name"):
+            raise UsageError(f"--pair-by takes 'path' or 'name', not '{self.pair_by}'.")
         if self.opinion_direction not in (None, "higher", "lower"):
             raise UsageError(f"--opinion-direction takes 'higher' or 'lower', not '{self.opinion_direction}'.")
         for name in ("include", "exclude"):
@@ -86,7 +93,8 @@ class Reader:
 class Corpus:
     """`rows` has both sides' files, and a `status` or `pair_status` where the listing already tells.
 
-    `carried` has a manifest's other columns, row for row.
+    A `pair_reason` without a `pair_status` is a remark on the choice of reference. `carried` has a manifest's other
+    columns, row for row. `former_names` is for pixel arrays alone: what the first release called each row.
     """
 
     rows: pa.Table
@@ -94,6 +102,8 @@ class Corpus:
     carried: pa.Table = field(default_factory=lambda: pa.table({}))
     skipped: Counter[str] = field(default_factory=Counter)
     unused_references: pa.Array = field(default_factory=lambda: pa.array([], TEXT))
+    former_names: Column | None = None
+    litter: Litter | None = None
 
     @property
     def has_references(self) -> bool:
@@ -103,14 +113,17 @@ class Corpus:
 
     def only(self, chosen: Array) -> "Corpus":
         carried = self.carried.filter(chosen) if self.carried.num_columns else self.carried
-        return Corpus(self.rows.filter(chosen), self.reader, carried, self.skipped, self.unused_references)
+        former_names = None if self.former_names is None else self.former_names.filter(chosen)
+        return replace(self, rows=self.rows.filter(chosen), carried=carried, former_names=former_names)
 
 
 def files_table(count: int, **columns: Any) -> pa.Table:
     return pa.table([columns.get(field.name, pa.nulls(count, field.type)) for field in FILES], schema=FILES)
 
 
-def side_by_side(images: pa.Table, references: pa.Table | None = None, unpaired: Any = None) -> pa.Table:
+def side_by_side(
+    images: pa.Table, references: pa.Table | None = None, unpaired: Any = None, remarks: Any = None
+) -> pa.Table:
     """The rows of a corpus. `unpaired` gives the reason where there is no reference."""
     references = files_table(len(images)) if references is None else references
     unpaired = pa.nulls(len(images), TEXT) if unpaired is None else unpaired
@@ -123,7 +136,7 @@ def side_by_side(images: pa.Table, references: pa.Table | None = None, unpaired:
         "status": where(images["problem"].is_valid(), "missing"),
         "reason": images["problem"],
         "pair_status": pc.coalesce(where(unpaired.is_valid(), "unpaired"), where(absent.is_valid(), "missing")),
-        "pair_reason": pc.coalesce(unpaired, absent),
+        "pair_reason": pc.coalesce(unpaired, absent, text(None) if remarks is None else remarks),
     }
     return lean(pa.table(columns | verdicts))
 

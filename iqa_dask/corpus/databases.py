@@ -18,7 +18,7 @@ from iqa_dask.corpus.pairing import pair
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import TEXT, where
-from iqa_dask.text import decode_text
+from iqa_dask.text_files import decode_text
 
 _LIVE_FOLDERS = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading": 174}
 Index = tuple[list[str], list[str], pa.Table]
@@ -38,7 +38,7 @@ def open_database(folder: Location) -> Corpus | None:
 def _find(names: list[str], files: pa.Table) -> pa.Table:
     """Whatever the letter case and the extension."""
     wanted = pa.array(names, TEXT)
-    found, reasons, _ = pair(wanted, files)
+    found, reasons, _, _ = pair(wanted, files)
     absent = where(reasons.is_valid(), "The database's index names this file, but it is absent; unpack it again.")
     found = found.set_column(0, "name", pc.coalesce(found["name"], wanted))
     return found.set_column(5, "problem", pc.coalesce(absent, found["problem"]))

@@ -11,17 +11,14 @@ from fsspec.utils import glob_translate
 
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import FILES, Selection
+from iqa_dask.corpus.litter import Litter
 from iqa_dask.corpus.names import escaped
 from iqa_dask.errors import UsageError
-from iqa_dask.images.formats import EXTENSIONS
+from iqa_dask.images.formats import EXTENSIONS, extension_of
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import MARKER
 from iqa_dask.tables import Column, from_rows, mapped, mask
 
-_LITTER = re.compile(
-    r"(?i)(^|/)((@eaDir|__MACOSX|\.AppleDouble|\.thumbnails|\.@__thumb|\.git|\$RECYCLE\.BIN|#recycle|\.Trash(es|-\d+)?)/"
-    r"|(\._[^/]*|\.DS_Store|Thumbs\.db|desktop\.ini|[^/]*_\$folder\$)$)"
-)
 _NEVER_IMAGES = {
     **dict.fromkeys(["xmp", "aae", "thm", "pp3", "dop", "json", "xml", "txt", "md", "csv", "ini", "db"], "sidecars"),
     **dict.fromkeys(["mp4", "mov", "avi", "mkv", "m4v", "mts", "m2ts", "mpg", "3gp", "wmv", "webm", "lrv"], "videos"),
@@ -36,6 +33,7 @@ def list_images(
     in_glob = _whole(pattern).match if pattern else None
     included, excluded = matcher(selection.include), matcher(selection.exclude)
     hidden = outside.below(folder) if outside else None
+    litter = litter_of(folder, selection, pattern)
     outputs: list[str] = []
 
     def rows() -> Iterator[tuple[object, ...]]:
@@ -47,7 +45,9 @@ def list_images(
                 continue
             if excluded(path) or (selection.include and not unlisted and not included(path)):
                 skipped["excluded"] += 1
-            elif kind := _not_an_image(path, unlisted, selection.all_files or bool(selection.include)):
+            elif kind := litter.kind(path) or _not_an_image(
+                path, unlisted, selection.all_files or bool(selection.include)
+            ):
                 skipped[kind] += 1
             else:
                 name = escaped(path)
@@ -60,6 +60,10 @@ def list_images(
         files = files.filter(~inside)
     files = files.sort_by("name")
     return files.set_column(1, "path", files["name"])
+
+
+def litter_of(folder: Location, selection: Selection, pattern: str) -> Litter:
+    return Litter(folder.name, [pattern, *selection.include])
 
 
 def split_glob(source: Location) -> tuple[Location, str] | None:
@@ -94,13 +98,11 @@ def _whole(glob: str, flags: int = 0) -> re.Pattern[str]:
 
 
 def _not_an_image(path: str, unlisted: bool, any_extension: bool) -> str:
-    if _LITTER.search(path):
-        return "system files"
     if unlisted:
         return ""
     if not path or path.endswith("/"):
         return "directory markers"
-    extension = path.rpartition(".")[2].lower() if "." in path else ""
+    extension = extension_of(path)
     if extension in EXTENSIONS:
         return ""
     return _NEVER_IMAGES.get(extension, "" if any_extension else OTHER_FILES)

@@ -1,7 +1,7 @@
 """A table that names the images."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from unicodedata import normalize
 
 import pyarrow as pa
@@ -9,21 +9,31 @@ import pyarrow as pa
 from iqa_dask.corpus.columns import carried_columns, check_roles, find_roles, names_role
 from iqa_dask.corpus.corpus import FILES, Selection
 from iqa_dask.corpus.names import unescaped
-from iqa_dask.corpus.sheet import read_sheet
+from iqa_dask.corpus.sheet import Sheet
+from iqa_dask.corpus.sheet_files import TableReader
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.base import Entry, Store
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import Column, firsts, from_rows, positions, slices
 from iqa_dask.text import without_secrets
 
+_PROBED = 20
 
-def read_manifest(manifest: Location, selection: Selection) -> tuple[Column, Column | None, pa.Table]:
+
+def read_manifest(
+    manifest: Location, selection: Selection, reference: Location | None
+) -> tuple[Column, Column | None, pa.Table]:
     """The images' paths, the references' if it names any, and the other columns."""
     chosen = selection.columns
     check_roles(chosen)
-    sheet = read_sheet(
-        manifest.read(), str(manifest), lambda titles: names_role(titles, "image", chosen), "" if chosen else "image"
+    folders = {"image": manifest.parent, "reference": reference or manifest.parent}
+    reader = TableReader(
+        lambda titles: names_role(titles, "image", chosen),
+        list_of="" if chosen else "image",
+        encoding=selection.encoding,
+        named_files=lambda sheet: named_files(sheet, chosen, folders),
     )
+    sheet = reader.read(manifest)
     roles = find_roles(sheet, chosen)
     if "image" not in roles:
         found = ", ".join(sheet.cells.column_names)
@@ -34,6 +44,20 @@ def read_manifest(manifest: Location, selection: Selection) -> tuple[Column, Col
     if references is not None and references.null_count == len(references):
         references = None
     return images, references, carried_columns(sheet, roles, selection)
+
+
+def named_files(sheet: Sheet, chosen: Mapping[str, str], folders: Mapping[str, Location]) -> dict[str, bool]:
+    """Whether some of the paths that are more than ASCII exist."""
+    found: dict[str, bool] = {}
+    for role, title in find_roles(sheet, chosen).items():
+        if role in folders:
+            paths = list(dict.fromkeys(beyond_ascii(sheet.text(title))))[:_PROBED]
+            found |= {path: file[-1] is None for path, file in zip(paths, _located(paths, folders[role]), strict=True)}
+    return found
+
+
+def beyond_ascii(names: Column) -> list[str]:
+    return [name for name in names.drop_null().to_pylist() if not name.isascii()]
 
 
 def locate(written: Column, folder: Location) -> pa.Table:

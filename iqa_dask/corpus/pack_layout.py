@@ -13,6 +13,7 @@ import zarr
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import SIDES, Corpus, File
 from iqa_dask.corpus.pack_store import BYTES, RECEIPTS, VERDICTS
+from iqa_dask.errors import CorruptError
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.zarr_store import ZarrStore
 from iqa_dask.storage.zarr_table import CODECS
@@ -85,7 +86,7 @@ def read_receipts(store: Location) -> tuple[pa.Table, list[str]]:
     """Those of files whose chunks are all there. A receipt that is lost only has its files packed again."""
     names, tables = [name for name in (store / RECEIPTS).names() if name.endswith(".parquet")], [RECEIPT.empty_table()]
     for data in (store / RECEIPTS).read_all(names):
-        with suppress(pa.ArrowException, OSError):
+        with suppress(CorruptError):
             tables.append(from_parquet(data))
     receipts = pa.concat_tables(tables)
     if not len(receipts) or not (store / BYTES / "zarr.json").stat():
@@ -116,7 +117,7 @@ def index_of(rows: pa.Table, keys: dict[str, Column], receipts: pa.Table) -> pa.
             f"{side}_sha256": found["sha256"],
             f"{verdict}status": pc.coalesce(rows[f"{verdict}status"], found["status"]),
             f"{verdict}reason": pc.coalesce(
-                rows[f"{verdict}reason"], where(valid(found["reason"]), joined(prefix, found["reason"]))
+                where(valid(found["reason"]), joined(prefix, found["reason"])), rows[f"{verdict}reason"]
             ),
         }
     return pa.table(columns)

@@ -13,7 +13,7 @@ import zarr
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.chunks import ChunkCache, broken_chunk, corruption_as_damage
 from iqa_dask.corpus.corpus import SIDES, Corpus, File, Read, Reader
-from iqa_dask.errors import UsageError
+from iqa_dask.errors import CorruptError, UsageError
 from iqa_dask.storage.base import MissingError, stamp_of
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.zarr_store import ZarrStore
@@ -72,7 +72,7 @@ def read_index(store: Location) -> pa.Table:
         return from_parquet((store / INDEX).read())
     except MissingError:
         raise UsageError(f"{store} is not fully packed yet; run the same pack command again.") from None
-    except (pa.ArrowException, OSError):
+    except CorruptError:
         raise UsageError(f"{store / INDEX} is damaged; delete it and run pack again.") from None
 
 

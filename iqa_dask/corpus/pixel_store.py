@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import zarr
 
 from iqa_dask.arrays import Array, Shape
@@ -16,7 +17,7 @@ from iqa_dask.corpus.chunks import BUDGET, ChunkCache, broken_chunk, corruption_
 from iqa_dask.corpus.columns import carried_columns, find_roles
 from iqa_dask.corpus.corpus import Corpus, File, Read, Reader, Selection, changed, files_table, side_by_side
 from iqa_dask.corpus.sheet import Sheet
-from iqa_dask.errors import IqaError, UsageError
+from iqa_dask.errors import CorruptError, UsageError, parsing
 from iqa_dask.storage.base import stamp_of
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.zarr_store import ZarrStore
@@ -24,6 +25,8 @@ from iqa_dask.tables import TEXT, numbers
 
 Stamps = dict[str, int | None]
 _ARRAYS = {"image": "distorted", "reference": "reference"}
+_NAMES = ("image", "name", "names", "image_name", "path", "file", "filename", "file_name")
+_RATINGS = ("opinion", "mos", "dmos", "opinion_std", "mos_std", "dmos_std", "distortion")
 _CURE = "write it again"
 
 
@@ -88,26 +91,25 @@ class PixelReader(Reader):
 
 def open_pixel_store(store: Location, selection: Selection, data_range: float | None) -> Corpus:
     try:
-        group: Any = zarr.open_group(ZarrStore(store), mode="r+", use_consolidated=False)
-        arrays = {side: group[name] for side, name in _ARRAYS.items() if side == "image" or name in group}
-    except IqaError:
-        raise
-    except Exception:
+        with parsing():
+            group: Any = zarr.open_group(ZarrStore(store), mode="r+", use_consolidated=False)
+            arrays = {side: group[name] for side, name in _ARRAYS.items() if side == "image" or name in group}
+    except CorruptError:
         raise UsageError(f"{store} is not a zarr group with an array named 'distorted'; add one.") from None
     for side, array in arrays.items():
         _check(array, f"'{_ARRAYS[side]}' in {store}", arrays["image"].shape[0], data_range)
     reader = PixelReader(
         store, {side: array.metadata for side, array in arrays.items()}, selection.allow_missing_chunks
     )
-    names, carried = _labels(group, arrays["image"], selection)
+    names, carried, former_names = _labels(group, arrays["image"], selection)
     sides = [_files(store, side, array, names, selection.allow_missing_chunks) for side, array in arrays.items()]
-    return Corpus(side_by_side(*sides), reader, carried)
+    return Corpus(side_by_side(*sides), reader, carried, former_names=former_names)
 
 
 def _check(array: Any, name: str, count: int, data_range: float | None) -> None:
     shape: tuple[int, ...] = getattr(array, "shape", ())
-    if len(shape) < 3 or shape[3:] not in ((), (1,), (3,)) or not all(shape):
-        raise UsageError(f"{name} has the shape {shape}; it must be (n, height, width) or (n, height, width, 3).")
+    if len(shape) < 3 or shape[3:] not in ((), (1,), (3,), (4,)) or not all(shape):
+        raise UsageError(f"{name} has the shape {shape}; it must be (n, height, width) or (n, height, width, 3 or 4).")
     if shape[0] != count:
         raise UsageError(f"{name} has {shape[0]} images, but 'distorted' has {count}; give one for each.")
     if data_range is None and (array.dtype.kind != "u" or array.dtype.itemsize > 2):
@@ -128,24 +130,30 @@ def _files(store: Location, side: str, array: Any, names: pa.Array, allow_missin
     return files_table(count, name=names, path=indices.cast(TEXT), size=np.full(count, size), stamp=stamps, at=indices)
 
 
-def _labels(group: Any, distorted: Any, selection: Selection) -> tuple[pa.Array, pa.Table]:
-    """Names from the first dimension's coordinate, and any other arrays along it that are opinions."""
+def _labels(group: Any, distorted: Any, selection: Selection) -> tuple[pa.Array, pa.Table, pa.Array]:
+    """The rows' names; the other arrays along them, such as opinions or classes; and the first release's names."""
     count = distorted.shape[0]
     dimensions = (
         getattr(distorted.metadata, "dimension_names", None) or distorted.attrs.get("_ARRAY_DIMENSIONS") or [None]
     )
     coordinates = str(distorted.attrs.get("coordinates", "")).split()
-    labels = [name for name in (dimensions[0], *coordinates, "image", "name", "names") if name]
-    known = ("opinion", "mos", "dmos", "opinion_std", "mos_std", "dmos_std", "distortion", *selection.columns.values())
     columns = {}
-    for name in dict.fromkeys([*labels, *known]):
-        if getattr(array := group.get(name), "shape", None) == (count,):
+    for name in dict.fromkeys([dimensions[0], *coordinates, *_NAMES, *_RATINGS, *selection.columns.values()]):
+        if name and getattr(array := group.get(name), "shape", None) == (count,):
             values = array[:]
             columns[name] = pa.array(values.tolist()).cast(TEXT) if values.dtype.kind in "OSTU" else pa.array(values)
-    label = next((name for name in labels if name in columns), None)
-    names = (columns.pop(label) if label else pa.array(np.arange(count))).cast(TEXT)
+
+    def first_of(*titles: str | None) -> tuple[str | None, pa.Array]:
+        title = next((title for title in titles if title in columns), None)
+        numbered = pa.array(np.arange(count)).cast(TEXT)
+        return title, pc.coalesce(columns[title].cast(TEXT), numbered) if title else numbered
+
+    former_names = first_of(dimensions[0], *coordinates, "image", "name", "names")[1]
+    label, names = first_of(selection.columns.get("image"), dimensions[0], *_NAMES)
     sheet = Sheet("the zarr store", pa.table(columns), pa.array(np.arange(count)))
-    return names, carried_columns(sheet, find_roles(sheet, selection.columns), selection)
+    roles = find_roles(sheet, selection.columns)
+    roles = {role: title for role, title in roles.items() if role not in _ARRAYS} | ({"image": label} if label else {})
+    return names, carried_columns(sheet, roles, selection), former_names
 
 
 def _description(metadata: Any, allow_missing: bool) -> int:

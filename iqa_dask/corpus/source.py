@@ -11,11 +11,11 @@ from iqa_dask.corpus.columns import with_direction
 from iqa_dask.corpus.corpus import FILES, Corpus, Selection, side_by_side
 from iqa_dask.corpus.databases import open_database
 from iqa_dask.corpus.files import FileReader
-from iqa_dask.corpus.listing import OTHER_FILES, list_images, selected, split_glob
+from iqa_dask.corpus.listing import OTHER_FILES, list_images, litter_of, selected, split_glob
 from iqa_dask.corpus.manifest import locate, read_manifest
 from iqa_dask.corpus.names import escaped
 from iqa_dask.corpus.pairing import pair, wanted_stems
-from iqa_dask.corpus.sheet import SUFFIXES
+from iqa_dask.corpus.sheet_files import SUFFIXES
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.base import Entry
 from iqa_dask.storage.location import Location
@@ -28,6 +28,8 @@ def open_corpus(
 ) -> Corpus:
     if selection.match and not reference:
         raise UsageError("--match pairs copies with references, so it needs --reference too.")
+    if selection.pair_by != "path" and not reference:
+        raise UsageError("--pair-by pairs copies with references, so it needs --reference too.")
     if entry := source.stat():
         if source.suffix in SUFFIXES:
             corpus = _selected(_from_manifest(source, reference, selection), selection)
@@ -38,6 +40,7 @@ def open_corpus(
     else:
         folder, images, skipped = _listed(source, selection, outside=reference)
         corpus = _paired(images, folder, reference, selection, skipped)
+        corpus.litter = litter_of(folder, selection, source.url.removeprefix(folder.url))
     if not len(corpus.rows):
         raise _nothing_in(source, corpus.skipped)
     if selection.opinion_direction and "opinion" in corpus.carried.column_names:
@@ -69,11 +72,11 @@ def _self_contained(
 
 
 def _from_manifest(manifest: Location, reference: Location | None, selection: Selection) -> Corpus:
-    paths, reference_paths, carried = read_manifest(manifest, selection)
+    paths, reference_paths, carried = read_manifest(manifest, selection, reference)
     images = locate(paths, manifest.parent)
     if reference_paths is None:
         return replace(_paired(images, manifest.parent, reference, selection, Counter()), carried=carried)
-    if selection.match or (reference and reference.stat()):
+    if selection.match or selection.pair_by != "path" or (reference and reference.stat()):
         raise UsageError(f"{manifest} names its references; --reference can only be the folder that holds them.")
     folder = reference or manifest.parent
     unpaired = where(reference_paths.is_null(), "The manifest names no reference for it; add one.")
@@ -99,8 +102,8 @@ def _paired(
         images = images.filter(valid(wanted_stems(images["name"], selection.match)) | valid(images["problem"]))
     if not len(references):
         raise _nothing_in(reference, Counter())
-    found, unpaired, unused = pair(images["name"], references, selection.match)
-    rows = side_by_side(images, found, unpaired)
+    found, unpaired, remarks, unused = pair(images["name"], references, selection.match, selection.pair_by == "name")
+    rows = side_by_side(images, found, unpaired, remarks)
     return Corpus(rows, FileReader(folder, reference_folder), skipped=skipped, unused_references=unused)
 
 

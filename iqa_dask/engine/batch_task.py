@@ -10,7 +10,7 @@ import pyarrow as pa
 from iqa_dask.arrays import Shape
 from iqa_dask.corpus.corpus import File, file_of
 from iqa_dask.engine.fetcher import Content, Fetcher, fetch_one
-from iqa_dask.engine.work import Receipt, Record, Row, Work, defined, table_of, undefined
+from iqa_dask.engine.work import Receipt, Record, Row, Work, table_of, undefined
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened
 from iqa_dask.images.sizes import RESIZED, check_sizes
@@ -89,7 +89,9 @@ class _Scorer:
             with suppress(RowError):  # waits outside the time limit, and fails below
                 self._reference_hash(row)
         with work.limited():
-            return work.bits(self._decode_and_measure(row, Opened(content.data, work.rules), metrics, record))
+            return work.bits(
+                self._decode_and_measure(row, Opened(content.data, work.rules, row["image"]), metrics, record)
+            )
 
     def _decode_and_measure(self, row: Row, opened: Opened, metrics: list[Metric], record: Record) -> list[Metric]:
         """Returns the metrics that are left for tiles."""
@@ -118,7 +120,7 @@ class _Scorer:
         record.fields["reference_sha256"] = self._reference_hash(row)
         if not (reference := self._prepared.get(file) or self._latest.get(file)):
             self._latest.clear()
-            reference = self._latest[file] = _decode_reference(self._work, self._fetcher.get(file))
+            reference = self._latest[file] = _decode_reference(self._work, self._fetcher.get(file), row["reference"])
         check_sizes(reference.picture.shape, shape, self._work.rules)
         if reference.picture.shape == shape:
             record.paired(reference.notes, reference.depends)
@@ -147,8 +149,8 @@ def _reads_reference(work: Work, row: Row) -> bool:
     return not row["pair_status"] and any(metric.info.needs_reference for metric in metrics)
 
 
-def _decode_reference(work: Work, content: Content) -> Reference:
-    opened = Opened(content.data, work.rules)
+def _decode_reference(work: Work, content: Content, name: str = "") -> Reference:
+    opened = Opened(content.data, work.rules, name)
     return Reference(Picture(opened.pixels()), content.sha256, opened.notes, opened.depends)
 
 
@@ -158,6 +160,6 @@ def _resized(picture: Picture, shape: Shape) -> Picture:
 
 def _measure(metric: Metric, reference: Picture, distorted: Picture) -> Score:
     try:
-        return defined(metric, metric.score(reference, distorted))
+        return metric.defined(metric.score(reference, distorted))
     except UndefinedError as error:
         return undefined(error)

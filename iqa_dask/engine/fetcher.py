@@ -81,9 +81,8 @@ class Fetcher:
         except (MissingError, DeniedError) as error:
             raise as_row_error(error) from None
         self._failures, self.successes = 0, self.successes + 1
-        return Content(
-            data, hashlib.sha256(data if isinstance(data, bytes) else np.ascontiguousarray(data).data).digest()
-        )
+        stored = data if isinstance(data, bytes) else np.ascontiguousarray(data).data
+        return Content(data, hashlib.sha256(stored).digest())
 
 
 def as_row_error(error: MissingError | DeniedError | OutageError) -> RowError:

@@ -10,8 +10,9 @@ from dask.delayed import delayed
 from iqa_dask.arrays import Array
 from iqa_dask.engine.tile_tasks import Place, learn
 from iqa_dask.engine.tiles import places
+from iqa_dask.images.decode import array_pixels
 from iqa_dask.metrics.base import Metric, Parts, UndefinedError, join
-from iqa_dask.metrics.picture import Picture, standard_pixels
+from iqa_dask.metrics.picture import Picture
 
 _RESULT = np.dtype([("value", float), ("note", object)])
 
@@ -38,9 +39,11 @@ def lazy_scores(
 def _score_block(references: Array, copies: Array, metrics: Sequence[Metric], data_range: float | None) -> Array:
     results = np.empty((len(copies), len(metrics)), _RESULT)
     for index, pair in enumerate(zip(references, copies, strict=True)):
-        reference, copy = (Picture(standard_pixels(pixels, data_range)) for pixels in pair)
+        reference, copy = (Picture(array_pixels(pixels, data_range)) for pixels in pair)
         for column, metric in enumerate(metrics):
-            results[index, column] = _outcome(metric.score, reference if metric.info.needs_reference else copy, copy)
+            results[index, column] = _outcome(
+                metric, metric.score, reference if metric.info.needs_reference else copy, copy
+            )
     return results
 
 
@@ -66,7 +69,7 @@ def _tiled(reference: Any, distorted: Any, metrics: Sequence[Metric], data_range
 
 
 def _strip(pixels: Array, place: Place, data_range: float | None) -> Picture:
-    return Picture(standard_pixels(pixels, data_range), place.held.start, place.rows, place.height)
+    return Picture(array_pixels(pixels, data_range), place.held.start, place.rows, place.height)
 
 
 def _measure(metric: Metric, reference: Picture, distorted: Picture, context: Any) -> Parts:
@@ -75,11 +78,12 @@ def _measure(metric: Metric, reference: Picture, distorted: Picture, context: An
 
 
 def _pool(metric: Metric, *tiles: Parts) -> tuple[float, str]:
-    return _outcome(metric.pool, *join(tiles))
+    return _outcome(metric, metric.pool, *join(tiles))
 
 
-def _outcome(step: Any, *arguments: Any) -> tuple[float, str]:
+def _outcome(metric: Metric, step: Any, *arguments: Any) -> tuple[float, str]:
     try:
-        return step(*arguments).value, ""
+        value, note, _ = metric.defined(step(*arguments))
+        return value, note
     except UndefinedError as error:
         return np.nan, str(error)

@@ -60,7 +60,9 @@ def as_tiff(pixels: Array, as_floats: bool) -> bytes:
 
     pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
     colours = "rgb" if pixels.ndim == 3 else "minisblack"
-    tifffile.imwrite(out := io.BytesIO(), pixels.astype(np.float32) if as_floats else pixels, photometric=colours)
+    alpha = ["unassalpha"] if pixels.shape[2:] == (4,) else None
+    samples = pixels.astype(np.float32) if as_floats else pixels
+    tifffile.imwrite(out := io.BytesIO(), samples, photometric=colours, extrasamples=alpha)
     return out.getvalue()
 
 

@@ -9,7 +9,7 @@ from iqa_dask.arrays import Array, Shape
 from iqa_dask.corpus.corpus import File
 from iqa_dask.corpus.pixel_store import PixelReader, Stamps
 from iqa_dask.engine.fetcher import as_row_error, fetch_one
-from iqa_dask.engine.work import Work, defined, undefined
+from iqa_dask.engine.work import Work, undefined
 from iqa_dask.images.decode import Opened
 from iqa_dask.kernels.resample import resized
 from iqa_dask.metrics.base import Metric, Parts, Score, UndefinedError, join
@@ -98,7 +98,7 @@ def pool(work: Work, needs: int, *tiles: Measured) -> list[Score]:
     with work.limited():
         for index, metric in enumerate(work.chosen(needs)):
             try:
-                scores.append(defined(metric, metric.pool(*join([tile.parts[index] for tile in tiles]))))
+                scores.append(metric.defined(metric.pool(*join([tile.parts[index] for tile in tiles]))))
             except UndefinedError as error:
                 scores.append(undefined(error))
     return scores

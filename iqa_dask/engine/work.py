@@ -116,13 +116,12 @@ def undefined(error: UndefinedError) -> Score:
     return Score(np.nan, str(error))
 
 
-def defined(metric: Metric, score: Score) -> Score:
-    return score if score.note or not np.isnan(score.value) else Score(np.nan, f"{metric.info.name} is undefined here.")
-
-
 @lru_cache(maxsize=4)
 def _compile(metrics: tuple[Metric, ...]) -> None:
     """So that a short time limit is not spent on a first compilation."""
+    from iqa_dask.images.readers.jpeg_scans import compile_walkers
+
+    compile_walkers()
     noise = np.random.default_rng(0).integers(256, size=(176, 176, 3), dtype=np.uint8)
     for pixels in (noise, noise.astype(np.float32)):
         for metric in metrics:

@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from iqa_dask.arrays import Array
+from iqa_dask.images.colour_spaces import converted_to_srgb
 from iqa_dask.images.header import Header
 
 _SPACES = {1: (b"GRAY", "gray"), 3: (b"RGB ", "rgb"), 4: (b"CMYK", "cmyk")}
@@ -42,11 +43,19 @@ def _in_srgb(colour: Array, header: Header) -> Array:
         if differs:
             header.notes.append("ICC profile converted to sRGB")
             return _converted(colour, bytes(header.profile))
-        if differs is None:
-            header.notes.append("unusable ICC profile ignored")
-    if not header.cmyk:
-        return colour
-    header.notes.append("CMYK converted without a profile")
+        if differs is not None:
+            return colour
+        header.notes.append("unusable ICC profile ignored")
+    if header.cmyk:
+        header.notes.append("CMYK converted without a profile")
+        return _from_ink(colour)
+    if header.colours and header.colours.differs_from_srgb(colour.shape[2]):
+        header.notes.append(header.colours.note)
+        return converted_to_srgb(colour, header.colours)
+    return colour
+
+
+def _from_ink(colour: Array) -> Array:
     peak = np.iinfo(colour.dtype).max
     return (((~colour[..., :3]).astype(np.uint32) * ~colour[..., 3:] + peak // 2) // peak).astype(colour.dtype)
 

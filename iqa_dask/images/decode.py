@@ -7,16 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from iqa_dask.arrays import Array, Shape
-from iqa_dask.errors import RowError, UsageError
+from iqa_dask.errors import RowError, UsageError, is_out_of_memory
 from iqa_dask.images.colour import full_range, opaque_srgb
+from iqa_dask.images.exif import upright
 from iqa_dask.images.extras import absent_extras
-from iqa_dask.images.formats import open_header
-from iqa_dask.images.header import Header, damaged
-from iqa_dask.images.orientation import upright
+from iqa_dask.images.formats import FORMATS, format_of, open_header, unrecognised
+from iqa_dask.images.header import Header, damaged, unsupported
 from iqa_dask.metrics.picture import standard_pixels
 from iqa_dask.text import in_bytes
 
-VERSION = 1  # raise it whenever pixels change, so that stored scores are made again
 _VIEW_MARGIN = 1.5  # JPEG's own scaling is soft, so the last step down is left to a better filter
 
 
@@ -41,7 +40,8 @@ class Rules:
 
     @property
     def conditions(self) -> set[str]:
-        return {self.condition(name) for name in vars(self)} | absent_extras()
+        decoders = {format.condition for format in FORMATS}
+        return {self.condition(name) for name in vars(self)} | decoders | absent_extras()
 
     def check_pixels(self, shape: Shape) -> None:
         if shape[0] * shape[1] > self.max_pixels:
@@ -55,13 +55,20 @@ class Rules:
 
 
 class Opened:
-    """An image whose header has been read. An array stands for a file with nothing but pixels."""
+    """An image whose header has been read. An array stands for a file with nothing but pixels.
 
-    def __init__(self, content: bytes | Array, rules: Rules) -> None:
+    `name` is the file's, and matters only where its content is in no known format.
+    """
+
+    def __init__(self, content: bytes | Array | Header, rules: Rules, name: str = "") -> None:
         self._rules, self._is_file = rules, isinstance(content, bytes)
         self.depends: set[str] = set()
-        with _as_damage():
-            header = open_header(content) if isinstance(content, bytes) else _of_array(content)
+        if isinstance(content, bytes):
+            if (format := format_of(content)) is None:
+                raise unrecognised(content, name)
+            self.depends.add(format.condition)
+        with self._explaining():
+            header = _header_of(content)
             if min(header.height, header.width) < 1:
                 raise damaged("it has no pixels")
         self._header = header
@@ -78,14 +85,17 @@ class Opened:
         """With `view`, the caller will shrink to that many pixels, and may get them partly shrunk."""
         header = self._header
         shrink = (header.height * header.width / view) ** 0.5 / _VIEW_MARGIN if view else 1
-        with _as_damage():
+        with self._explaining():
             samples = header.load(shrink)
+            samples = samples.astype(samples.dtype.newbyteorder("="), copy=False)
             samples = self._in_range(samples if samples.ndim == 3 else samples[..., None])
             pixels = upright(opaque_srgb(samples, header), header.orientation)
         if shrink < 2:
             self.shape = pixels.shape[:2]
-        header.notes += ["first frame"] * header.several_frames
-        header.notes += [f"EXIF orientation {header.orientation} applied"] * (header.orientation > 1)
+        if header.several_frames:
+            header.notes.append("first frame")
+        if header.orientation > 1:
+            header.notes.append(f"EXIF orientation {header.orientation} applied")
         return pixels
 
     def _in_range(self, samples: Array) -> Array:
@@ -106,23 +116,45 @@ class Opened:
             levels = standard_pixels(samples.reshape(len(samples), -1), stated).reshape(samples.shape)
         except UsageError as error:
             raise RowError("unsupported", str(error), condition) from None
-        if levels.dtype.kind == "f" and (header.profile or samples.shape[-1] in (2, 4)):
+        has_other_colours = header.colours and header.colours.differs_from_srgb(samples.shape[-1])
+        if levels.dtype.kind == "f" and (header.profile or has_other_colours or samples.shape[-1] in (2, 4)):
             return np.asarray(np.rint(levels.clip(0, 255) * 257), np.uint16)
         return levels
 
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Decoders raise all manner of things, and not all of them mean bad bytes."""
+        try:
+            yield
+        except Exception as error:
+            verdict = _verdict(error)
+            raise RowError(verdict.status, verdict.reason, " ".join([verdict.depends, *self.depends])) from None
 
-def _of_array(pixels: Array) -> Header:
-    return Header(pixels.shape[0], pixels.shape[1], lambda shrink: pixels)
+
+def array_pixels(image: Array, data_range: float | None) -> Array:
+    """A caller's array as `standard_pixels` gives it, with any alpha composited on white."""
+    if image.ndim == 3 and image.shape[2] == 4 and image.size:
+        standard_pixels(image[:1, :1, :3], data_range)  # whose errors speak of Python's arguments
+        return Opened(image, Rules(max_pixels=image.size, data_range=data_range)).pixels()
+    return standard_pixels(image, data_range)
 
 
-@contextmanager
-def _as_damage() -> Iterator[None]:
-    """Decoders raise all manner of things on bad bytes."""
-    try:
-        yield
-    except RowError:
-        raise
-    except MemoryError:
-        raise RowError("too_large", "The image does not fit in memory; use larger workers.", "once") from None
-    except Exception as error:
-        raise damaged(str(error).strip().partition("\n")[0][:200] or type(error).__name__) from None
+def _header_of(content: bytes | Array | Header) -> Header:
+    if isinstance(content, bytes):
+        return open_header(content)
+    if isinstance(content, Header):
+        return content
+    return Header(content.shape[0], content.shape[1], lambda shrink: content)
+
+
+def _verdict(error: Exception) -> RowError:
+    if isinstance(error, RowError):
+        return error
+    if is_out_of_memory(error):
+        return RowError("too_large", "The image does not fit in memory; use larger workers.", "once")
+    cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+    if isinstance(error, ImportError):
+        return RowError("unsupported", f"Its decoder does not load ({cause}); install iqa-dask again.", "once")
+    if isinstance(error, NotImplementedError):
+        return unsupported(f"of a kind that its decoder does not read ({cause})")
+    return damaged(cause)

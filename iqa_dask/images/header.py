@@ -2,9 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from iqa_dask.arrays import Array
 from iqa_dask.errors import RowError
+
+if TYPE_CHECKING:
+    from iqa_dask.images.colour_spaces import ColourSpace
 
 
 @dataclass
@@ -19,6 +23,7 @@ class Header:
     load: Callable[[float], Array]
     orientation: int = 1
     profile: bytes | None = None
+    colours: "ColourSpace | None" = None  # where there is no usable profile
     peak: int = 0  # the value of white, where that is not the largest of its type
     cmyk: bool = False
     premultiplied: bool = False
@@ -27,7 +32,12 @@ class Header:
 
 
 def damaged(cause: str) -> RowError:
+    """For lost data alone: people delete what is called damaged."""
     return RowError("damaged", f"The file is damaged ({cause.rstrip('.')}); restore it from a backup.")
+
+
+def zeroed() -> RowError:
+    return damaged("part of it is overwritten with zeros")
 
 
 def unsupported(what: str) -> RowError:

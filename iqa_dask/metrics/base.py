@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.errors import UsageError
-from iqa_dask.metrics.picture import Picture, standard_pixels
+from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.file import Model, read_model, shipped
 
 Parts = tuple[Any, ...]
@@ -112,12 +111,11 @@ class Metric:
         self.check(distorted.shape)
         return self.pool(*self.measure(reference, distorted, self.context(reference)))
 
-    def __call__(self, reference: ArrayLike, distorted: ArrayLike, data_range: float | None = None) -> float:
-        first = Picture(standard_pixels(reference, data_range))
-        second = first if distorted is reference else Picture(standard_pixels(distorted, data_range))
-        if first.shape != second.shape:
-            raise UsageError(f"The reference has the shape {first.shape} but the copy {second.shape}; resize one.")
-        return self.score(first, second).value
+    def defined(self, score: Score) -> Score:
+        """No NaN goes without a reason."""
+        return (
+            score if score.note or not np.isnan(score.value) else Score(np.nan, f"{self.info.name} is undefined here.")
+        )
 
     def require(self, shape: Shape, side: int) -> None:
         if min(shape) < side:

@@ -4,25 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.kernels.autoregression import REACH, predict, residual_histogram
 from iqa_dask.metrics.base import Info, Metric, Parts, Score
 from iqa_dask.metrics.picture import Picture
-
-
-def free_energy(image: ArrayLike, *, data_range: float | None = None) -> float:
-    """The entropy, in bits, of what each pixel's neighbours do not predict. Noise raises it; blur lowers it.
-
-    The NFEQM of Gu, Zhai, Yang and Zhang, "Using free energy principle for blind image quality
-    assessment", 2015.
-
-    >>> noise = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
-    >>> free_energy(noise // 16) < free_energy(noise)
-    True
-    """
-    return FreeEnergy()(image, image, data_range)
 
 
 @dataclass(frozen=True)

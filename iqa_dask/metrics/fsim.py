@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.kernels.phase_congruency import phase_congruency
@@ -13,33 +12,6 @@ from iqa_dask.metrics.base import Info, Metric, Parts, Score
 from iqa_dask.metrics.picture import Picture, viewing_factor
 
 T1, T2, T3, LAMBDA = 0.85, 160.0, 200.0, 0.03
-
-
-def fsim(
-    reference: ArrayLike, distorted: ArrayLike, *, data_range: float | None = None, scale: int | None = None
-) -> float:
-    """Similarity of phase congruency and gradients in luminance, from 0 to 1 for identical images.
-
-    Zhang, Zhang, Mou and Zhang, "FSIM: a feature similarity index for image quality assessment", 2011.
-    Images are first shrunk by `scale`, by default to a shorter side near 256.
-
-    >>> image = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
-    >>> fsim(image, image // 2) < fsim(image, image) == 1
-    True
-    """
-    return Fsim(scale)(reference, distorted, data_range)
-
-
-def fsimc(
-    reference: ArrayLike, distorted: ArrayLike, *, data_range: float | None = None, scale: int | None = None
-) -> float:
-    """`fsim` with the similarity of colour as well.
-
-    >>> image = np.random.default_rng(0).integers(256, size=(64, 64, 3), dtype=np.uint8)
-    >>> fsimc(image, image[..., ::-1]) < fsim(image, image[..., ::-1])
-    True
-    """
-    return FsimC(scale)(reference, distorted, data_range)
 
 
 class Features(NamedTuple):

@@ -4,25 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.kernels.pixels import gradient_magnitude, similarity
 from iqa_dask.metrics.base import Info, Metric, Parts, Score
 from iqa_dask.metrics.picture import Picture
-
-
-def gmsd(reference: ArrayLike, distorted: ArrayLike, *, data_range: float | None = None) -> float:
-    """How unevenly the gradients differ: 0 for identical images, and higher is worse.
-
-    Xue, Zhang, Mou and Bovik, "Gradient magnitude similarity deviation: a highly efficient perceptual
-    image quality index", 2014.
-
-    >>> image = np.arange(256, dtype=np.uint8).reshape(16, 16)
-    >>> gmsd(image, image)
-    0.0
-    """
-    return Gmsd()(reference, distorted, data_range)
 
 
 @dataclass(frozen=True)

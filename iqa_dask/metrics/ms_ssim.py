@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.metrics.base import Info, Metric, Parts, Score
@@ -13,18 +12,6 @@ from iqa_dask.metrics.picture import Picture
 from iqa_dask.metrics.ssim import local_ssim, row_means
 
 EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
-
-
-def ms_ssim(reference: ArrayLike, distorted: ArrayLike, *, data_range: float | None = None) -> float:
-    """Structural similarity over five scales, from 0 to 1 for identical images.
-
-    Wang, Simoncelli and Bovik, "Multiscale structural similarity for image quality assessment", 2003.
-
-    >>> image = np.indices((200, 200), np.uint8)[0]
-    >>> ms_ssim(image, image // 16 * 16) < ms_ssim(image, image // 4 * 4) < 1
-    True
-    """
-    return MsSsim()(reference, distorted, data_range)
 
 
 @dataclass(frozen=True)

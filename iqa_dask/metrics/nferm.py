@@ -5,15 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.kernels.pixels import squared_error_rows
 from iqa_dask.kernels.windows import contrast_structure_rows, gaussian, local_spreads
-from iqa_dask.metrics.base import Info, ModelSource, Parts, Score, TrainedMetric, UndefinedError
+from iqa_dask.metrics.base import Info, Parts, Score, TrainedMetric, UndefinedError
 from iqa_dask.metrics.free_energy import entropy, prediction, residual_counts
 from iqa_dask.metrics.fsim import Fsim, gradient_similarity, importance
-from iqa_dask.metrics.picture import Picture, standard_pixels, viewing_factor
+from iqa_dask.metrics.picture import Picture, viewing_factor
 from iqa_dask.metrics.psnr import decibels
 from iqa_dask.metrics.scene_statistics import half_size, mscn, row_moments, shape_and_variance
 from iqa_dask.models.regressor import check_regressor, predict
@@ -35,29 +34,6 @@ _OFFSETS = np.array(
         [15.235676, 8.309295, 15.050981, 8.328219, 14.794909, 8.197329],
     ]
 )
-
-
-def nferm(image: ArrayLike, *, data_range: float | None = None, model: ModelSource = None) -> float:
-    """Predicted opinion of compression, noise and blur. With the shipped model, 0 is pristine and 100 bad.
-
-    Gu, Zhai, Yang and Zhang, "Using free energy principle for blind image quality assessment", 2015.
-    `model` is a file from `train nferm`.
-
-    >>> from sklearn.datasets import load_sample_image
-    >>> photograph = load_sample_image("china.jpg")
-    >>> nferm(photograph) < nferm(photograph[::4, ::4].repeat(4, axis=0).repeat(4, axis=1))
-    True
-    """
-    return Nferm(Nferm.load_model(model))(image, image, data_range)
-
-
-def nferm_features(image: ArrayLike, *, data_range: float | None = None) -> Array:
-    """NFERM's 23 features, in the order of the authors' code.
-
-    >>> nferm_features(np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)).shape
-    (23,)
-    """
-    return features(Picture(standard_pixels(image, data_range)))
 
 
 def features(image: Picture) -> Array:

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.kernels.resample import resized
 from iqa_dask.metrics import nferm, photo_features
-from iqa_dask.metrics.base import Info, ModelSource, Parts, Score, TrainedMetric
+from iqa_dask.metrics.base import Info, Parts, Score, TrainedMetric
 from iqa_dask.metrics.photo_faults import FAULTS, causes, ceiling, severities
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.regressor import check_regressor, predict
@@ -18,19 +17,6 @@ VIEW = 512 * 512
 FEATURE_COUNT = len(nferm.FEATURES) + photo_features.COUNT
 _SHORTEST_SIDE = 96
 _LEFT_TO_LANCZOS = 1.5
-
-
-def photo(image: ArrayLike, *, data_range: float | None = None, model: ModelSource = None) -> float:
-    """The predicted opinion of a photograph, from 0 to 100 for the best, at a size of about 512 x 512.
-
-    It needs no reference. `model` is a file from `train photo`.
-
-    >>> from sklearn.datasets import load_sample_image
-    >>> photograph = load_sample_image("china.jpg")
-    >>> photo(photograph // 8) < 30 < photo(photograph)
-    True
-    """
-    return Photo(Photo.load_model(model))(image, image, data_range)
 
 
 def features(image: Picture) -> Array:

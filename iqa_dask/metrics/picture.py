@@ -115,7 +115,9 @@ def standard_pixels(image: ArrayLike, data_range: float | None = None) -> Array:
     """A caller's array as uint8, uint16, or float32 on the scale 0 to 255."""
     pixels = np.asarray(image)
     if pixels.ndim not in (2, 3) or pixels.shape[2:] not in ((), (1,), (3,)) or not pixels.size:
-        raise UsageError(f"An image must have the shape (height, width) or (height, width, 3), not {pixels.shape}.")
+        raise UsageError(
+            f"An image must have the shape (height, width) or (height, width, 3 or 4), not {pixels.shape}."
+        )
     if pixels.dtype.kind not in "buif":
         raise UsageError(f"An image must be an array of real numbers, not of {pixels.dtype}.")
     if pixels.dtype.kind == "u" and pixels.itemsize <= 2 and data_range in (None, np.iinfo(pixels.dtype).max):

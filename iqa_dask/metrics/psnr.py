@@ -5,22 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array
 from iqa_dask.kernels.pixels import squared_error_rows
 from iqa_dask.metrics.base import Info, Metric, Parts, Score
 from iqa_dask.metrics.picture import Picture
-
-
-def psnr(reference: ArrayLike, distorted: ArrayLike, *, data_range: float | None = None) -> float:
-    """Peak signal-to-noise ratio over all channels, in decibels; infinite for identical images.
-
-    >>> black = np.zeros((4, 4), np.uint8)
-    >>> round(psnr(black, black + 1), 2)
-    48.13
-    """
-    return Psnr()(reference, distorted, data_range)
 
 
 @dataclass(frozen=True)

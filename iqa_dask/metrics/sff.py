@@ -5,38 +5,17 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.errors import UsageError
 from iqa_dask.kernels.blocks import block_differences, block_features
 from iqa_dask.kernels.pixels import similarity
-from iqa_dask.metrics.base import Info, ModelSource, Parts, Score, TrainedMetric
+from iqa_dask.metrics.base import Info, Parts, Score, TrainedMetric
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.file import Model, is_model
 from iqa_dask.models.matrix import read_matrix
 
 C, C_M, T_V, LAMBDA = 0.08, 0.001, 0.4, 0.8
-
-
-def sff(
-    reference: ArrayLike,
-    distorted: ArrayLike,
-    *,
-    data_range: float | None = None,
-    model: ModelSource | Array = None,
-) -> float:
-    """Fidelity of the independent components of 8 x 8 colour blocks, up to 1 for identical images.
-
-    Chang, Yang, Gan and Wang, "Sparse feature fidelity for perceptual image quality assessment", 2013.
-    `model` is a file from `train sff`, or an 8 x 192 matrix as an array or a .csv, .npy or .mat file.
-
-    >>> image = np.random.default_rng(0).integers(256, size=(64, 64, 3), dtype=np.uint8)
-    >>> sff(image, image // 2) < sff(image, image) == 1
-    True
-    """
-    detector = _from_matrix(model, "The matrix") if isinstance(model, np.ndarray) else Sff.load_model(model)
-    return Sff(detector)(reference, distorted, data_range)
 
 
 @dataclass(frozen=True)
@@ -56,7 +35,7 @@ class Sff(TrainedMetric):
 
     @classmethod
     def parse_model(cls, data: bytes, name: str) -> Model:
-        return super().parse_model(data, name) if is_model(data) else _from_matrix(read_matrix(data, name), name)
+        return super().parse_model(data, name) if is_model(data) else from_matrix(read_matrix(data, name), name)
 
     def halo(self, shape: Shape) -> int:
         return 1
@@ -114,7 +93,7 @@ def _weights(model: Model) -> Array:
     return np.ascontiguousarray(by_channel_column_row.transpose(3, 2, 1, 0).reshape(8, 24, 8), np.float32)
 
 
-def _from_matrix(matrix: Array, name: str) -> Model:
+def from_matrix(matrix: Array, name: str) -> Model:
     if matrix.shape not in ((8, 192), (192, 8)):
         size = " x ".join(map(str, matrix.shape))
         raise UsageError(f"{name} holds {size} numbers, but an SFF detector is 8 x 192.")

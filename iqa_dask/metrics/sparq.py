@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.kernels.ksvd import ksvd
@@ -15,29 +14,6 @@ from iqa_dask.metrics.picture import Picture, viewing_factor
 
 SIDE, ATOMS, SPARSITY, TRAINING_PATCHES, ITERATIONS, C = 11, 242, 12, 3000, 10, 0.01
 _AT_ONCE = 4096  # patches in memory
-
-
-def sparq(
-    reference: ArrayLike,
-    distorted: ArrayLike,
-    *,
-    data_range: float | None = None,
-    symmetric: bool = False,
-    salient: float = 0.15,
-    scale: int | None = None,
-    seed: int = 0,
-) -> float:
-    """Agreement of sparse codes over a dictionary learned from the reference, from 0 to just under 1.
-
-    Guha, Nezhadarya and Ward, "Sparse representation-based image quality assessment", 2014. `salient` is
-    the share of patches compared. `symmetric` averages the score with that of the images swapped.
-    Images are first shrunk by `scale`, by default to a shorter side near 256.
-
-    >>> image = np.random.default_rng(0).integers(256, size=(48, 48), dtype=np.uint8)
-    >>> round(sparq(image, image), 3)
-    1.0
-    """
-    return Sparq(symmetric, salient, scale, seed)(reference, distorted, data_range)
 
 
 class Prepared(NamedTuple):

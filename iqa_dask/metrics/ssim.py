@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.kernels.windows import gaussian, ssim_rows
@@ -12,21 +11,6 @@ from iqa_dask.metrics.base import Info, Metric, Parts, Score
 from iqa_dask.metrics.picture import Picture, viewing_factor
 
 WINDOW = gaussian(11)
-
-
-def ssim(
-    reference: ArrayLike, distorted: ArrayLike, *, data_range: float | None = None, downsample: bool = False
-) -> float:
-    """Structural similarity of the grey images, up to 1 for identical ones.
-
-    Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility to structural
-    similarity", 2004. `downsample` judges at the viewing scale, as the FSIM and SFF papers' tables do.
-
-    >>> image = np.arange(256, dtype=np.uint8).reshape(16, 16)
-    >>> round(ssim(image, image // 2), 2)
-    0.65
-    """
-    return Ssim(downsample)(reference, distorted, data_range)
 
 
 @dataclass(frozen=True)

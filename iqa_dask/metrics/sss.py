@@ -5,43 +5,18 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from iqa_dask.arrays import Array
 from iqa_dask.kernels.ksvd import ksvd
 from iqa_dask.kernels.omp import Dictionary
 from iqa_dask.kernels.pixels import similarity
-from iqa_dask.metrics.base import Info, ModelSource, Parts, Score, TrainedMetric
+from iqa_dask.metrics.base import Info, Parts, Score, TrainedMetric
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.file import Model
 
 SIDE, ATOMS, TRAINING_BLOCKS, ITERATIONS = 8, 256, 4096, 10
 LAYERS, SIGMA, C1, C2 = 4, 32.0, 0.01, 3.0
 _LEAST_DEVIATION = 1.0  # keeps (7) finite where a layer is the same in every block
-
-
-def sss(
-    reference: ArrayLike,
-    distorted: ArrayLike,
-    *,
-    data_range: float | None = None,
-    model: ModelSource = None,
-    dictionary: str = "global",
-    layers: int = LAYERS,
-    sigma: float = SIGMA,
-    c1: float = C1,
-    c2: float = C2,
-) -> float:
-    """Similarity of each block's weights on the atoms that explain the reference, up to 1.
-
-    Zhang, Wang, Gu, Jiang, Ma and Gao, "Sparse structural similarity for objective image quality
-    assessment", 2015. `dictionary` is "global" (`model`, from `train sss`) or "reference" (K-SVD).
-
-    >>> image = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
-    >>> sss(image, image // 2) < sss(image, image) == 1
-    True
-    """
-    return Sss(Sss.load_model(model), dictionary, layers, sigma, c1, c2)(reference, distorted, data_range)
 
 
 class Decomposition(NamedTuple):

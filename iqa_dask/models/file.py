@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import math
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.arrays import Array
-from iqa_dask.errors import UsageError, check_format
+from iqa_dask.bounds import check_depth, checked_zip
+from iqa_dask.errors import CorruptError, UsageError, check_format, parsing
 
 FORMAT_VERSION = 1
 _CARD = "card.json"
@@ -68,22 +70,33 @@ def is_model(data: bytes) -> bool:
 
 def read_model(data: bytes, name: str, kind: str) -> Model:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with parsing(), checked_zip(io.BytesIO(data), name) as archive:
             header = json.loads(archive.read(_CARD))
+            check_depth(header, name)
             check_format(name, header["format_version"], FORMAT_VERSION)
             arrays = {
-                member.removesuffix(".npy"): np.load(io.BytesIO(archive.read(member)), allow_pickle=False)
+                member.removesuffix(".npy"): read_npy(archive.read(member))
                 for member in archive.namelist()
                 if member.endswith(".npy")
             }
-        model = Model(header["kind"], arrays, dict(header["card"]))
-    except UsageError:
-        raise
-    except Exception as error:
+            model = Model(header["kind"], arrays, dict(header["card"]))
+    except CorruptError as error:
         raise UsageError(f"{name} is damaged or is not an iqa-dask model; copy or make it again.") from error
     if model.kind != kind:
         raise UsageError(f"{name} is a model for {model.kind}, not {kind}; give it as {model.kind}=FILE.")
     return model
+
+
+def read_npy(data: bytes) -> Array:
+    """NumPy makes room for whatever shape the header claims."""
+    file = io.BytesIO(data)
+    is_version_1 = np.lib.format.read_magic(file) == (1, 0)
+    shape, _, kind = (np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0)(
+        file
+    )
+    if math.prod(shape) * max(kind.itemsize, 1) > len(data):
+        raise ValueError("the array is cut off")
+    return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
 
 
 @cache

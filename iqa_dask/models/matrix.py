@@ -1,34 +1,37 @@
 """A bare matrix, as authors publish them: .npy, MATLAB's .mat, or rows of numbers in text."""
 
 import io
+import math
 import re
 
 import numpy as np
 
 from iqa_dask.arrays import Array
-from iqa_dask.errors import UsageError
-from iqa_dask.text import decode_text
+from iqa_dask.bounds import check_growth
+from iqa_dask.errors import CorruptError, UsageError, parsing
+from iqa_dask.models.file import read_npy
+from iqa_dask.text_files import decode_text
 
 
 def read_matrix(data: bytes, name: str) -> Array:
     if not data.startswith((b"\x93NUMPY", b"MATLAB")):
         return _from_text(decode_text(data, name), name)
     try:
-        if data.startswith(b"MATLAB"):
-            return _from_matlab(data)
-        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False), float)
-    except Exception as error:
+        with parsing():
+            return _from_matlab(data, name) if data.startswith(b"MATLAB") else np.asarray(read_npy(data), float)
+    except CorruptError as error:
         raise UsageError(
             f"{name} is damaged or does not hold exactly one matrix of numbers; "
             "save the matrix alone, as .csv, .npy or a .mat of version 7 or earlier."
         ) from error
 
 
-def _from_matlab(data: bytes) -> Array:
-    from scipy.io import loadmat
+def _from_matlab(data: bytes, name: str) -> Array:
+    from scipy.io import loadmat, whosmat
 
-    (matrix,) = (value for value in loadmat(io.BytesIO(data)).values() if min(np.shape(value) or [0]) > 1)
-    return np.asarray(matrix, float)
+    ((variable, shape, _),) = (found for found in whosmat(io.BytesIO(data)) if min(found[1]) > 1)
+    check_growth(name, len(data), 8 * math.prod(shape))
+    return np.asarray(loadmat(io.BytesIO(data), variable_names=[variable])[variable], float)
 
 
 def _from_text(text: str, name: str) -> Array:

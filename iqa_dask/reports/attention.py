@@ -8,7 +8,7 @@ from iqa_dask.text import counted, in_bytes
 _UNSCORED = ("unsupported", "missing", "unpaired", "mismatched", "too_large", "crashed")
 
 
-def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None) -> list[str]:
+def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None, is_graded: bool) -> list[str]:
     compared = bool(audit and audit["previous"])
 
     def say(count: int, one: str, many: str, rest: str) -> list[str]:
@@ -29,7 +29,10 @@ def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None) -> lis
         *say(counts.get("removed", 0), "file has", "files have", "gone since the last audit"),
         *say(counts["poor"], "image looks", "images look", f"poor ({counts['poor'] / max(counts['total'], 1):.1%})"),
         *say(sum(counts[status] for status in _UNSCORED), "other file", "other files", "could not be scored"),
-    ] or ["Nothing needs attention."]
+    ]
+    if not is_graded:
+        sentences.append("No image was judged poor or good, since these scores have no opinion scale.")
+    sentences = sentences or ["Nothing needs attention."]
     if audit:
         sentences += say(
             counts["duplicate"], "exact duplicate wastes", "exact duplicates waste", in_bytes(audit["wasted_bytes"])

@@ -28,7 +28,7 @@ class Listing:
 
 
 def findings_page(*, counts: Mapping[str, int], grades: Grades, audit: Mapping[str, Any] | None, **parts: Any) -> bytes:
-    sentences = attention(counts, audit)
+    sentences = attention(counts, audit, grades.threshold is not None)
     return render(
         "findings.html", counts=counts, grades=grades, audit=audit, sentences=sentences, bars=_bars(grades), **parts
     )

@@ -29,11 +29,15 @@ FINDINGS = pa.schema({"finding": TEXT, "image": TEXT, "score": pa.float64(), "de
 WORSE_BY, SMALLER_BY = 5.0, 2.0  # points of 100; times the pixels
 
 
-def snapshot(table: pa.Table, stamps: Column, grades: Grades) -> pa.Table:
+def snapshot(table: pa.Table, paths: Column, stamps: Column, grades: Grades) -> pa.Table:
     """What the next audit needs to know of each file."""
     files = table.select(["image", "status", "reason", "sha256", "bytes", "width", "height"])
     files = files.append_column("stamp", stamps.fill_null(0)).append_column("score", pa.array(grades.values))
-    return described(files.take(firsts(files["image"])), {"identity": grades.identity})
+    files = files.take(firsts(joined(files["image"], paths, between="\0")))
+    # Different pictures may share a label, and the next audit must tell them apart.
+    number = _running_numbers(files["image"])
+    numbered = joined(files["image"], where(number > 0, joined(" (", pa.array(number + 1).cast(TEXT), ")")))
+    return described(files.set_column(0, "image", numbered), {"identity": grades.identity})
 
 
 def with_unseen(now: pa.Table, before: pa.Table) -> pa.Table:
@@ -48,7 +52,7 @@ def with_unseen(now: pa.Table, before: pa.Table) -> pa.Table:
     return pa.concat_tables([now.filter(pc.invert(pc.is_in(now["image"], kept["image"]))), kept])
 
 
-def changes(now: pa.Table, before: pa.Table) -> pa.Table:
+def changes(now: pa.Table, before: pa.Table, is_graded: bool) -> pa.Table:
     """A finding for each change. A file can have several, such as `changed` and `worse`."""
     now, before = (files.filter(pc.invert(pc.ends_with(files["image"], "/"))) for files in (now, before))
     earlier = numbers(positions(now["image"], before["image"]), -1).copy()
@@ -63,11 +67,12 @@ def changes(now: pa.Table, before: pa.Table) -> pa.Table:
     hashed = ~among(now["sha256"], "") & ~among(was["sha256"], "")
     changed = stayed & np.where(hashed, mask(pc.not_equal(now["sha256"], was["sha256"])), ~same_fingerprint)
     damaged = among(now["status"], "damaged") & ~among(was["status"], "damaged")
+    has_same_scale = attributes(now.schema) == attributes(before.schema)
     silent = "The content changed, but the size and date did not; compare it with a backup."
     found = {
         "corrupted": finding("corrupted", now, changed & same_fingerprint, silent),
         "newly_damaged": finding("newly_damaged", now, damaged, now["reason"]),
-        "worse": _worse(now.filter(changed), was.filter(changed), attributes(now.schema) == attributes(before.schema)),
+        "worse": _worse(now.filter(changed), was.filter(changed), is_graded and has_same_scale),
         "changed": finding("changed", now, changed),
         "removed": finding("removed", before.take(gone), ~np.isin(gone, earlier)),
         "moved": finding("moved", now, ~stayed & (earlier >= 0), joined("from ", was["image"])),
@@ -119,8 +124,13 @@ def _worse(now: pa.Table, was: pa.Table, comparable: bool) -> pa.Table:
 
 def _occurrences(files: pa.Table) -> Column:
     """Each hash with a running number, so that of equal files each that left matches one that arrived."""
-    group = groups(files["sha256"])
+    number = pa.array(_running_numbers(files["sha256"])).cast(TEXT)
+    return where(~among(files["sha256"], ""), joined(files["sha256"], number))
+
+
+def _running_numbers(values: Column) -> Array:
+    group = groups(values)
     order = np.argsort(group, kind="stable")
     number = np.empty(len(group), int)
     number[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
-    return where(~among(files["sha256"], ""), joined(files["sha256"], pa.array(number).cast(TEXT)))
+    return number

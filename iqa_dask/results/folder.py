@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from iqa_dask.errors import IqaError, UnfinishedError, UsageError, check_format
+from iqa_dask.errors import CorruptError, IqaError, UnfinishedError, UsageError, check_format, parsing
 from iqa_dask.results.journal import Journal, compacted
 from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import State
@@ -71,15 +71,18 @@ class ResultsFolder:
         if len(objects) > _LOOSE_OBJECTS + (len(records) >> 20):
             self.journal.replace(objects, compacted(records, plan.rows["key"], plan.run))
 
-    def state(self) -> State | None:
-        """None before the first run has listed its source."""
+    def plan(self) -> Plan | None:
+        """The last run's. None before the first run has listed its source."""
         if (data := (self.location / _PLAN).read_if_present()) is None:
             return None
         try:
-            plan = Plan.from_bytes(data)
-        except (pa.ArrowException, OSError, KeyError):
+            return Plan.from_bytes(data)
+        except (CorruptError, KeyError):
             raise UsageError(f"{self.location / _PLAN} is damaged; run the job again to rebuild it.") from None
-        return State(plan, self.journal.read()[0])
+
+    def state(self) -> State | None:
+        plan = self.plan()
+        return None if plan is None else State(plan, self.journal.read()[0])
 
     def table(self) -> pa.Table:
         """The published table or, failing that, what the journal has so far."""
@@ -96,10 +99,11 @@ class ResultsFolder:
         from iqa_dask.storage.zarr_table import read_zarr_table
 
         try:
-            table = read_zarr_table(self.location / TABLE)
+            with parsing():
+                table = read_zarr_table(self.location / TABLE)
         except OutageError:
             raise
-        except (IqaError, ValueError, KeyError, RuntimeError, FileNotFoundError):
+        except (IqaError, CorruptError):
             return None
         check_format(str(self.location), attributes(table.schema).get("format_version"), FORMAT_VERSIONS["results"])
         return table

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from iqa_dask.errors import UsageError, check_format
+from iqa_dask.errors import CorruptError, UsageError, check_format
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import from_parquet, to_parquet
 
@@ -51,7 +51,7 @@ class History:
         file = self.folder(run) / _FILES
         try:
             return from_parquet(file.read_if_present() or b"")
-        except (pa.ArrowException, OSError):
+        except CorruptError:
             log.warning(f"{file} is missing or damaged, so this audit is not compared with the last.")
             return None
 
@@ -81,7 +81,7 @@ def _read_summary(file: Location) -> dict[str, Any] | None:
         check_format(str(file), summary["format_version"], FORMAT_VERSION)
     except UsageError:
         raise
-    except (ValueError, TypeError, KeyError):
+    except (ValueError, TypeError, KeyError, RecursionError):
         log.warning(f"{file} is damaged, and is passed over.")
         return None
     return summary

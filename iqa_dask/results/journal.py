@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
+from iqa_dask.errors import CorruptError
 from iqa_dask.results.records import together
 from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.location import Location
@@ -49,7 +50,7 @@ class Journal:
         for name, data in zip(names, self.folder.read_all(names), strict=True):
             try:
                 small.append(from_parquet(data))
-            except (pa.ArrowException, OSError):
+            except CorruptError:
                 log.warning(f"{self.folder / name} is damaged, so the rows in it count as not scored.")
             if len(small) == _MERGE_EVERY:
                 merged.append(together(small).combine_chunks())

@@ -14,7 +14,8 @@ from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Rules
 from iqa_dask.metrics.base import Metric
 from iqa_dask.metrics.registry import METRICS
-from iqa_dask.results.records import features_column, row_keys
+from iqa_dask.results.keys import row_keys
+from iqa_dask.results.records import features_column
 from iqa_dask.storage.marker import MARKER
 from iqa_dask.tables import TEXT, attributes, described, from_parquet, mapped, numbers, to_parquet
 
@@ -77,6 +78,11 @@ class Plan:
         rows = with_carried(rows, corpus.carried)
         holding = sorted(rules.conditions | conditions)
         return cls(rows, [Stored.of(metric) for metric in metrics], run, holding, str(corpus.reader.root("image")))
+
+    @property
+    def has_decoder_versions(self) -> bool:
+        """Which the first release's plans lack."""
+        return any(condition.startswith("decoder.") for condition in self.conditions)
 
     def to_bytes(self) -> bytes:
         about = {"run": self.run, "conditions": self.conditions, "source": self.source}

@@ -1,19 +1,19 @@
 """What the journal holds. A record tells what one task found out about one row, and is null for the rest."""
 
-import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
 
-from iqa_dask.corpus.corpus import SIDES, Corpus
-from iqa_dask.images import decode
 from iqa_dask.metrics.base import Metric
-from iqa_dask.tables import TEXT, mapped
+from iqa_dask.tables import TEXT
 
 KEY, DIGEST = pa.binary(16), pa.binary(32)
-FAILED = "failed"
-"""A condition that holds unless --retry-failed is given. Those that never hold, like `once`, last one run."""
+FAILED = "failed=2"
+"""A condition that holds unless --retry-failed is given. Those that never hold, like `once`, last one run.
+
+Raise its number to have every failed row tried once more.
+"""
 
 SCHEMA = pa.schema(
     {
@@ -60,17 +60,3 @@ def as_table(records: Sequence[Mapping[str, Any]]) -> pa.Table:
 
 def together(tables: Iterable[pa.Table]) -> pa.Table:
     return pa.concat_tables([SCHEMA.empty_table(), *tables], promote_options="default")
-
-
-def row_keys(corpus: Corpus) -> pa.ChunkedArray:
-    """Half of a key says which files a row has, and half what state they and the decoder are in."""
-    roots = "\0".join(str(corpus.reader.root(side)) for side in SIDES[: 1 + corpus.has_references])
-    base = hashlib.blake2b(roots.encode(errors="surrogateescape"), digest_size=8)
-
-    def key(image: str, reference: str | None, *fingerprints: int | None) -> bytes:
-        which = base.copy()
-        which.update(f"\0{image}\0{reference}".encode())
-        return which.digest() + hashlib.blake2b(f"{decode.VERSION}{fingerprints}".encode(), digest_size=8).digest()
-
-    columns = [*SIDES, *(f"{side}_{part}" for side in SIDES for part in ("size", "stamp"))]
-    return mapped(key, KEY, *(corpus.rows[name] for name in columns))

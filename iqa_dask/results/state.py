@@ -10,7 +10,7 @@ from iqa_dask.arrays import Array
 from iqa_dask.results.journal import newest_first
 from iqa_dask.results.plan import Plan, Stored
 from iqa_dask.results.records import column_type, score_column
-from iqa_dask.tables import TEXT, Column, mask, numbers, positions, valid
+from iqa_dask.tables import TEXT, Column, mask, numbers, positions, valid, where
 
 
 class State:
@@ -49,7 +49,8 @@ class State:
         """The status and reason of the image, or of its pairing, where it failed."""
         status, reason = ("pair_status", "pair_reason") if of_pair else ("status", "reason")
         found = pc.coalesce(self.plan.rows[status], self.column(status, of_pair=of_pair))
-        reasons = pc.coalesce(self.plan.rows[reason], self.column(reason, status, of_pair))
+        listed = where(valid(self.plan.rows[status]), self.plan.rows[reason])
+        reasons = pc.coalesce(listed, self.column(reason, status, of_pair))
         return pc.if_else(pc.equal(found, "ok"), pa.scalar(None, TEXT), found), reasons
 
     @cached_property

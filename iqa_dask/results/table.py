@@ -25,7 +25,10 @@ def results_table(state: State) -> pa.Table:
     scores = {metric.name: state.score(metric) for metric in plan.metrics}
     status, reason = _verdicts(state, scores)
     with_pairs = any(metric.needs_reference for metric in plan.metrics)
-    notes = [state.column("notes", "status"), *([state.column("pair_notes", "pair_status", True)] * with_pairs)]
+    notes = [state.column("notes", "status")]
+    if with_pairs:
+        notes.append(where(~valid(plan.rows["pair_status"]), plan.rows["pair_reason"]))
+        notes.append(state.column("pair_notes", "pair_status", True))
     columns = {
         "image": plan.rows["image"],
         "reference": plan.rows["reference"].fill_null(""),

@@ -145,8 +145,9 @@ def _f_tests(ratings: Ratings, fitted: Mapping[str, Logistic]) -> dict[str, dict
     tests: dict[str, dict[str, Any]] = {}
     for first, second in permutations(fitted, 2):
         if (both := ratings.usable(first) & ratings.usable(second)).sum() > _FEWEST_TO_RANK:
-            residuals = (fitted[name](ratings.scores[name][both]) - ratings.opinions[both] for name in (first, second))
-            tests.setdefault(first, {})[second] = f_test(*residuals)
+            opinions = ratings.opinions[both]
+            errors = [fitted[name](ratings.scores[name][both]) - opinions for name in (first, second)]
+            tests.setdefault(first, {})[second] = f_test(errors[0], errors[1], opinions)
     return tests
 
 

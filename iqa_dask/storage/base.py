@@ -1,8 +1,9 @@
 """What every kind of storage offers."""
 
 import hashlib
+import io
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from iqa_dask.errors import UnfinishedError, UsageError
 
@@ -56,6 +57,10 @@ class Store:
 
     def read(self, path: str, part: slice | None = None) -> Blob:
         raise NotImplementedError
+
+    def open(self, path: str) -> IO[bytes]:
+        """The whole file, as a stream that can seek."""
+        return io.BytesIO(self.read(path).data)
 
     def write(self, path: str, data: bytes) -> None:
         """Readers see the old content or the new, never a part."""

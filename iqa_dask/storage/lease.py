@@ -93,7 +93,7 @@ class Lease:
 def _parsed(data: bytes) -> dict[str, Any]:
     try:
         return dict(json.loads(data))
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, RecursionError):
         return {}
 
 

@@ -7,12 +7,14 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from iqa_dask.errors import IqaError
 from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, OutageError, Store
 
 UNFINISHED = ".iqa-dask-part"
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG)
+_TOO_DEEP = "The folder's path is longer than the system allows; move it nearer the top."
 
 
 class LocalStore(Store):
@@ -30,7 +32,9 @@ class LocalStore(Store):
                         continue
                     seen.add((status.st_dev, status.st_ino))
                     children = sorted(os.scandir(f"{folder}/{prefix}"), key=lambda child: child.name)
-            except MissingError:
+            except MissingError as error:
+                if prefix and getattr(error.__cause__, "errno", None) == errno.ENAMETOOLONG:
+                    yield Entry(prefix, problem=_TOO_DEEP)
                 continue
             except DeniedError:
                 if not prefix:
@@ -41,7 +45,9 @@ class LocalStore(Store):
                 try:
                     status = child.stat()
                 except OSError as error:
-                    if child.is_symlink() or error.errno != errno.ENOENT:
+                    if error.errno == errno.ENAMETOOLONG and not child.is_file(follow_symlinks=False):
+                        yield Entry(f"{prefix}{child.name}/", problem=_TOO_DEEP)
+                    elif child.is_symlink() or error.errno != errno.ENOENT:
                         problem = f"The file cannot be reached ({error.strerror}); check its link or permissions."
                         yield Entry(prefix + child.name, problem=problem)
                     continue
@@ -66,6 +72,10 @@ class LocalStore(Store):
             data = file.read(max(stop - start, 0))
             after = os.fstat(file.fileno())
         return Blob(data, after.st_size, after.st_mtime_ns)
+
+    def open(self, path: str) -> IO[bytes]:
+        with _explained(path, "read"):
+            return open(path, "rb", opener=_without_blocking)
 
     def write(self, path: str, data: bytes) -> None:
         with _draft(path, data) as draft:

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, Store
@@ -102,6 +102,10 @@ class Location:
 
     def read(self) -> bytes:
         return self.fetch().data
+
+    def opened(self) -> IO[bytes]:
+        """For a file that may be too large to hold."""
+        return self.store.open(self.path)
 
     def read_if_present(self) -> bytes | None:
         try:

@@ -21,7 +21,7 @@ def read_marker(folder: Location) -> dict[str, Any] | None:
         check_format(str(folder), marker["format_version"], FORMAT_VERSIONS[marker["kind"]])
     except UsageError:
         raise
-    except (ValueError, TypeError, KeyError):
+    except (ValueError, TypeError, KeyError, RecursionError):
         raise UsageError(f"{folder / MARKER} is damaged or from a newer release; restore it or upgrade.") from None
     return marker
 

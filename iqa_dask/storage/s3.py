@@ -1,9 +1,10 @@
 """Objects in S3. s3fs builds the client; requests go to it directly, so that retries have one owner."""
 
 import os
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import IO, Any
 
 import botocore.exceptions as boto
 from fsspec.asyn import sync
@@ -22,6 +23,7 @@ _CLIENT = {
     "max_pool_connections": 64,
 }
 _TRANSIENT = ("RequestTimeout", "ConditionalRequestConflict", "OperationAborted", "BadDigest", "IncompleteBody")
+_PART = 1 << 24
 _SET_UP = (boto.NoCredentialsError, boto.PartialCredentialsError, boto.ProfileNotFound, boto.ConfigParseError)
 
 
@@ -80,6 +82,19 @@ class S3Store(Store):
         span = f"{part.start}" if part.start < 0 else f"{part.start}-{part.stop - 1 if part.stop else ''}"
         reply = self._on_object("get_object", path, Range=f"bytes={span}")
         return Blob(reply["Body"], int(reply["ContentRange"].rpartition("/")[2]), _stamp(reply))
+
+    def open(self, path: str) -> IO[bytes]:
+        """Through a temporary file, a part at a time."""
+        if (entry := self.stat(path)) is None or entry.size <= _PART:
+            return super().open(path)
+        copy = tempfile.TemporaryFile()  # noqa: SIM115  (the caller closes it)
+        for start in range(0, entry.size, _PART):
+            part = self.read(path, slice(start, start + _PART))
+            if part.stamp != entry.stamp:
+                raise OutageError(f"s3://{path} changed while it was read; run the same command again.")
+            copy.write(part.data)
+        copy.seek(0)
+        return copy
 
     def write(self, path: str, data: bytes) -> None:
         self._on_object("put_object", path, Body=data)

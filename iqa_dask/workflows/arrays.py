@@ -25,10 +25,10 @@ def score_arrays(
     models: Mapping[str, Where] | None = None,
     tile_above: int = ClusterOptions.tile_above,
 ) -> xarray.Dataset:
-    """Lazy scores of arrays shaped (n, height, width) or (n, height, width, 3), however they are chunked.
+    """Lazy scores of arrays shaped (n, height, width) or (n, height, width, 3 or 4), however they are chunked.
 
-    `reference` is None for metrics that need none. The result has a variable for each metric, and a `reason` that
-    explains any NaN, along the first dimension of `distorted` with its coordinates.
+    `reference` is None for metrics that need none. The result has a variable for each metric, the causes and warnings
+    that a job gives, and a `reason` that explains any NaN, along the first dimension of `distorted`.
     """
     chosen = Choice(metrics, options, models).metrics(reference is not None, {})
     copies = _stack(distorted, "distorted", data_range)
@@ -42,16 +42,20 @@ def score_arrays(
     variables: dict[str, Any] = {
         metric.info.name: (row, values[:, column], Stored.of(metric).attributes) for column, metric in enumerate(chosen)
     }
-    return xarray.Dataset(
-        variables | {"reason": (row, notes.map_blocks(_sentences, drop_axis=1, dtype=object))}, coordinates
-    )
+    # A note explains a NaN, and otherwise remarks on the score.
+    is_undefined = np.isnan(values)
+    for column, metric in enumerate(chosen):
+        if metric.info.note_column:
+            variables[metric.info.note_column] = (row, np.where(np.isfinite(values), notes, "")[:, column])
+    reasons = np.where(is_undefined, notes, "").map_blocks(_sentences, drop_axis=1, dtype=object)  # type: ignore[attr-defined]
+    return xarray.Dataset(variables | {"reason": (row, reasons)}, coordinates)
 
 
 def _stack(images: Any, name: str, data_range: float | None) -> Any:
     array = images.data if isinstance(images, xarray.DataArray) else images
     shape = getattr(array, "shape", ())
-    if len(shape) < 3 or shape[3:] not in ((), (1,), (3,)) or not all(shape):
-        raise UsageError(f"{name} has the shape {shape}; it must be (n, height, width) or (n, height, width, 3).")
+    if len(shape) < 3 or shape[3:] not in ((), (1,), (3,), (4,)) or not all(shape):
+        raise UsageError(f"{name} has the shape {shape}; it must be (n, height, width) or (n, height, width, 3 or 4).")
     standard_pixels(np.zeros((1, 1), array.dtype), data_range)
     return array if len(shape) == 4 else array[..., None]
 

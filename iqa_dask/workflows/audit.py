@@ -1,5 +1,6 @@
 """`audit`: the scoring job, compared with the last one."""
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,13 +22,14 @@ from iqa_dask.results.limits import STATUSES
 from iqa_dask.results.state import State
 from iqa_dask.results.summary import distribution
 from iqa_dask.storage.location import Location, Where
-from iqa_dask.tables import among, counts, numbers, valid
+from iqa_dask.tables import among, counts, mapped, numbers, valid
 from iqa_dask.text import counted, finite
 from iqa_dask.workflows import score
 from iqa_dask.workflows.report import Comparison, report_page
 
 COUNTS = ("scored", "verified", "duplicate", *changes.CHANGES)
 KEEP = 52
+log = logging.getLogger(__name__)
 
 
 def audit(archive: Where, *, out: Where, reference: Where | None = None, **keywords: Any) -> dict[str, Any]:
@@ -51,6 +53,8 @@ def prepare(archive: Where, *, out: Where, verify: float | str = 0, keep: int = 
         raise UsageError(f"--keep must be at least 1, not {keep}.")
     share = _share(verify)
     scoring = score.prepare(archive, out=out, audit_counts=COUNTS, **keywords)
+    if not share and any(limit.name == "corrupted" for limit in scoring.limits):
+        log.warning("Without --verify no unchanged file is read again, so the limit on corrupted can find little.")
     return Request(scoring, History(scoring.job.settings.out(out)), share, keep)
 
 
@@ -61,12 +65,16 @@ def run(request: Request) -> tuple[dict[str, Any], score.Outcome]:
         state, table = job.run(verification.choose)
         grades = grade(table, request.scoring.calibration, request.scoring.poor_below)
 
-        files = changes.snapshot(table, job.corpus.rows["image_stamp"], grades)
+        files = changes.snapshot(table, job.corpus.rows["image_path"], job.corpus.rows["image_stamp"], grades)
         before = request.history.files(previous["run"]) if previous else None
         known = files[:0] if before is None else before.filter(selected(before["image"], job.settings.selection))
+        if litter := job.corpus.litter:  # what is no longer looked at has not been removed
+            known = known.filter(mapped(lambda name: not litter.kind(name), pa.bool_(), known["image"]))
         files = changes.with_unseen(files, known)
         duplicates = changes.duplicates(files)
-        findings = pa.concat_tables([changes.changes(files, known), changes.duplicate_findings(duplicates)])
+        findings = pa.concat_tables(
+            [changes.changes(files, known, grades.threshold is not None), changes.duplicate_findings(duplicates)]
+        )
 
         tally = score.counted_rows(table, grades) | dict.fromkeys(COUNTS, 0) | counts(findings["finding"])
         tally |= {"scored": job.scored, "verified": verification.count}

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from iqa_dask.errors import RowError, UsageError
-from iqa_dask.images.decode import Opened, Rules
+from iqa_dask.images.decode import Rules
 from iqa_dask.images.sizes import RESIZED, check_sizes
 from iqa_dask.kernels.resample import resized
 from iqa_dask.metrics.base import Metric, UndefinedError
@@ -14,6 +13,7 @@ from iqa_dask.metrics.picture import Picture
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.workflows.calibration import load_calibration
 from iqa_dask.workflows.metrics import Choice
+from iqa_dask.workflows.pictures import read_picture
 
 
 def compare(
@@ -32,7 +32,7 @@ def compare(
     chosen = Choice(metrics, options, models).metrics(True, storage_options)
     scale = load_calibration(calibration, storage_options)
     files = [Location.of(where, storage_options) for where in (reference, image)]
-    (first, original), (second, copy) = (_read(file, rules) for file in files)
+    (first, original), (second, copy) = (read_picture(file, rules) for file in files)
     check_sizes(original.shape, copy.shape, rules)
     notes = [
         *second.notes,
@@ -44,11 +44,14 @@ def compare(
     for metric in chosen:
         name, judged = metric.info.name, Picture(second.pixels(metric.info.view)) if metric.info.view else copy
         try:
-            value, note, _ = metric.score(original if metric.info.needs_reference else judged, judged)
+            value, note, _ = metric.defined(metric.score(original if metric.info.needs_reference else judged, judged))
         except UndefinedError as error:
             found["scores"][name], found["reasons"][name] = np.nan, str(error)
             continue
         found["scores"][name] = value
+        if np.isnan(value):
+            found["reasons"][name] = note
+            continue
         notes += [f"{name}: {note}"] * bool(note) + [f"{name} is infinite"] * bool(np.isinf(value))
         if scale.covers(name, metric.key):
             found["calibrated"][name] = float(scale.opinions(name, np.array(value)))
@@ -58,17 +61,6 @@ def compare(
         notes.append(caveat)
     about = {"reference": str(files[0]), "image": str(files[1]), "width": copy.shape[1], "height": copy.shape[0]}
     return about | found | {"notes": notes}
-
-
-def _read(file: Location, rules: Rules) -> tuple[Opened, Picture]:
-    if not (entry := file.stat()):
-        raise UsageError(f"{file} is not a file; give two images, or use score for folders.")
-    try:
-        rules.check_bytes(entry.size)
-        opened = Opened(file.read(), rules)
-        return opened, Picture(opened.pixels())
-    except RowError as error:
-        raise UsageError(f"{file}: {error}") from None
 
 
 def _write_map(folder: Location, metric: Metric, reference: Picture, copy: Picture) -> str:

@@ -45,6 +45,7 @@ def evaluate(
     credit: str = "",
     opinion_direction: str | None = None,
     columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
     logistic: int = Protocol.logistic,
     bootstrap: int = Protocol.bootstrap,
     splits: int = Protocol.splits,
@@ -57,7 +58,7 @@ def evaluate(
     With several sources, "metrics" has the plain averages, "weighted" those by size, and "databases" each one's own.
     """
     protocol = Protocol(logistic, bootstrap, splits, seed)
-    selection = Selection(columns=columns or {}, opinion_direction=opinion_direction)
+    selection = Selection(columns=columns or {}, opinion_direction=opinion_direction, encoding=encoding)
     if not sources or (save_calibration is not None and len(sources) > 1):
         raise UsageError("Give at least one source to evaluate, and exactly one with --save-calibration.")
     page = None if report is None else page_file(Location.of(report, out_options))

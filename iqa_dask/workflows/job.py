@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,9 +11,10 @@ import pyarrow as pa
 
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import Corpus
-from iqa_dask.errors import UnfinishedError
+from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.metrics.base import Metric
 from iqa_dask.results.folder import ResultsFolder
+from iqa_dask.results.keys import under_positions
 from iqa_dask.results.plan import Plan
 from iqa_dask.results.records import FAILED, together
 from iqa_dask.results.state import State
@@ -65,7 +66,8 @@ class Job:
     def outlook(self) -> Outlook:
         started = self.folder and inspect(self.folder.location, "results")
         plan = self._plan(run=-1)
-        state = State(plan, self.folder.journal.read()[0] if self.folder and started else together([]))
+        records = [self.folder.journal.read()[0], self._migrated()] if self.folder and started else []
+        state = State(plan, together(records))
         return Outlook.of(self.corpus.rows, int(((state.needs == 0) & ~valid(plan.rows["status"])).sum()))
 
     def run(self, reread: Callable[[State], Array] | None = None) -> tuple[State, pa.Table]:
@@ -73,6 +75,8 @@ class Job:
         folder = self.folder
         plan = self._plan(folder.marker["run"] + 1 if folder else 1)
         if folder:
+            if len(migrated := self._migrated()):
+                folder.journal.append(migrated)
             folder.begin(plan)
         records, objects = folder.journal.read() if folder else (together([]), [])
         state = State(plan, records)
@@ -121,6 +125,18 @@ class Job:
     def _plan(self, run: int) -> Plan:
         conditions = {self.settings.cluster.condition} | (set() if self.settings.retry_failed else {FAILED})
         return Plan.of(self.corpus, self.metrics, self.settings.rules, run, conditions)
+
+    def _migrated(self) -> pa.Table:
+        """What still holds of the first release's records of pixel arrays."""
+        last = None
+        if self.folder and self.corpus.former_names is not None:
+            with suppress(UsageError):  # without a plan, the rows are scored again
+                last = self.folder.plan()
+        if self.folder is None or last is None or last.has_decoder_versions:
+            return together([])
+        is_same_store = last.source == str(self.corpus.reader.root("image"))
+        has_same_rows = is_same_store and len(last.rows) == len(self.corpus.rows) and not self.corpus.skipped.total()
+        return under_positions(self.folder.journal.read()[0], self.corpus, last.rows["key"] if has_same_rows else None)
 
     def _score(self, state: State, chosen: Array) -> list[pa.Table]:
         from iqa_dask.engine.scoring import Scoring

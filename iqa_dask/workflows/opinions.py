@@ -10,8 +10,10 @@ import pyarrow.compute as pc
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.columns import carried_columns, check_roles, find_roles, names_role, with_direction
 from iqa_dask.corpus.corpus import Selection
-from iqa_dask.corpus.pairing import pair
-from iqa_dask.corpus.sheet import Sheet, read_sheet
+from iqa_dask.corpus.manifest import beyond_ascii, named_files
+from iqa_dask.corpus.pairing import file_names, folded, pair, stems
+from iqa_dask.corpus.sheet import Sheet
+from iqa_dask.corpus.sheet_files import TableReader
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import TEXT, Column, as_numpy, attributes, groups, numbers, valid
@@ -22,13 +24,27 @@ OPINION_COLUMNS = ("opinion", "opinion_std", "distortion")
 log = logging.getLogger(__name__)
 
 
-def read_table(
-    file: Location, selection: Selection, roles: tuple[str, ...] = ("opinion", "image")
-) -> tuple[pa.Table, Sheet]:
-    """With its columns under their usual names. The header is the first line that names one of `roles`."""
+def read_table(file: Location, selection: Selection, scored: Column | None = None) -> tuple[pa.Table, Sheet]:
+    """With its columns under their usual names. The header is the first line that names opinions or images.
+
+    `scored` has the names that it will be joined to, which settle its encoding.
+    """
     chosen = selection.columns
     check_roles(chosen)
-    sheet = read_sheet(file.read(), str(file), lambda titles: any(names_role(titles, role, chosen) for role in roles))
+
+    def is_header(titles: list[str]) -> bool:
+        return names_role(titles, "opinion", chosen) or names_role(titles, "image", chosen)
+
+    def known_files(sheet: Sheet) -> dict[str, bool]:
+        title = find_roles(sheet, chosen).get("image")
+        if scored is None or title is None:
+            return {name: True for name, exists in named_files(sheet, chosen, {"image": file.parent}).items() if exists}
+        names = beyond_ascii(sheet.text(title))
+        wanted = pc.replace_substring(pa.array(names, TEXT), "\\", "/")
+        is_scored = pc.is_in(folded(stems(file_names(wanted))), folded(stems(file_names(scored))))
+        return dict(zip(names, is_scored.to_pylist(), strict=True))
+
+    sheet = TableReader(is_header, encoding=selection.encoding, named_files=known_files).read(file)
     found, first = find_roles(sheet, chosen), sheet.cells.column_names[0]
     summing = pc.match_substring_regex(sheet.text(first), r"(?i)^(total|sum|mean|average):?$")
     sheet.refuse(summing, first, "so it sums up other rows; remove it")
@@ -44,7 +60,7 @@ def read_table(
 
 def with_opinions(table: pa.Table, name: str, file: Location | None, selection: Selection) -> pa.Table:
     if file is not None:
-        rated = read_table(file, selection)[0]
+        rated = read_table(file, selection, table["image"] if "image" in table.column_names else None)[0]
         for side, columns in ((name, table.column_names), (file, rated.column_names)):
             if "image" not in columns:
                 raise UsageError(f"{side} has no image column to join opinions by; name it with --column image=NAME.")

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
+from iqa_dask.images.formats import EXTENSIONS, extension_of
 from iqa_dask.reports.findings import SHOWN, Listing, findings_page
 from iqa_dask.results.changes import CHANGES
 from iqa_dask.results.grades import Grades, causes
@@ -99,22 +100,23 @@ def _pictures(job: Job, state: State, grades: Grades, shown: Array) -> list[dict
         for side, name in hashes.items()
     }
 
-    def names_of(image: bytes, reference: bytes) -> dict[str, str]:
+    def names_of(image: bytes, reference: bytes, row: Mapping[str, Any]) -> dict[str, str]:
+        image, reference = image + _decoder_of(row["image"]), reference + _decoder_of(row["reference"] or "")
         contents = {"image": image}
         if metric.info.needs_reference:
             contents |= {
-                "reference": reference + b"ref" * (len(reference) < 32),
+                "reference": reference if len(reference) >= 32 else reference + b"ref",
                 "map": image + reference + metric.key.encode(),
             }
         return {part: f"{hashlib.sha256(content).hexdigest()[:32]}.jpg" for part, content in contents.items()}
 
-    names = list(map(names_of, known["image"].to_pylist(), known["reference"].to_pylist()))
+    rows = job.corpus.rows.take(shown).to_pylist()
+    names = list(map(names_of, known["image"].to_pylist(), known["reference"].to_pylist(), rows))
     wanted = {name for parts in names for name in parts.values()}
     cache = job.folder.location / "thumbnails" if job.folder else None
     cached = set(cache.names()) if cache else set()
     found = dict(zip(hits := sorted(cached & wanted), cache.read_all(hits), strict=True)) if cache else {}
 
-    rows = job.corpus.rows.take(shown).to_pylist()
     missing = {str(parts): (row, parts) for row, parts in zip(rows, names, strict=True) if set(parts.values()) - cached}
     if missing:
         from iqa_dask.engine.previews import make_previews
@@ -125,3 +127,9 @@ def _pictures(job: Job, state: State, grades: Grades, shown: Array) -> list[dict
         cache.write_all({name: data for name, data in found.items() if name not in cached})
         cache.delete_all(cached - wanted)
     return [{part: found[name] for part, name in parts.items() if name in found} for parts in names]
+
+
+def _decoder_of(name: str) -> bytes:
+    """So that a picture is made again when its pixels change."""
+    format = EXTENSIONS.get(extension_of(name))
+    return b"" if format is None or format.as_first_released else format.condition.encode()

@@ -1,14 +1,17 @@
 """`score`: a table of scores for a source."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 
+from iqa_dask.errors import UsageError
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.results.folder import ResultsFolder
-from iqa_dask.results.grades import Grades, causes, grade, predicted_opinions
+from iqa_dask.results.grades import Grades, causes, check_scale, grade, predicted_opinions
 from iqa_dask.results.limits import STATUSES, Limit, parse_limits
 from iqa_dask.results.summary import commonest_reasons, distribution, status_counts, typical_pixels
 from iqa_dask.results.table import as_dataset, has_score, metrics_of
@@ -26,6 +29,7 @@ if TYPE_CHECKING:
     import xarray
 
 _WORST = 5
+log = logging.getLogger(__name__)
 
 
 def score(
@@ -43,12 +47,17 @@ def score(
 
     With `out`, results are stored there and a second call scores only what is new or changed. `options` is like
     `{"sparq.symmetric": True}`, and `models` like `{"sff": "detector.npz"}`. `client` is a Dask client to run on.
-    The other settings are the flags of `iqa-dask score`, such as `match`, `resize` and `workers`.
+    The other settings are the flags of `iqa-dask score`, such as `match`, `resize` and `workers`. Limits in
+    `fail_on` that were passed are in the attribute "breaches".
     """
     request = prepare(
         source, reference=reference, metrics=metrics, out=out, options=options, models=models, report=report, **settings
     )
-    return as_dataset(run(request).table)
+    outcome = run(request)
+    for breach in outcome.breaches:
+        log.warning(f"Past the limit {breach}.")
+    results = as_dataset(outcome.table)
+    return results.assign_attrs(breaches=outcome.breaches) if request.limits else results
 
 
 @dataclass(frozen=True)
@@ -69,11 +78,23 @@ class Outcome:
     grades: Grades
     calibration: Calibration
     breaches: list[str]
+    unjudged: list[Limit]
 
     @classmethod
     def of(cls, request: Request, table: pa.Table, grades: Grades, tally: Mapping[str, int]) -> "Outcome":
         breaches = [breach for limit in request.limits if (breach := limit.breach(table, tally))]
-        return cls(table, request.job.scored, grades, request.calibration, breaches)
+        unjudged = []
+        for limit in request.limits:
+            if limit.name in tally and limit.name != "poor":
+                continue
+            scores = grades.values if limit.name == "poor" else numbers(table[limit.name])
+            if unscored := int(np.isnan(scores).sum()):
+                log.warning(
+                    f"The limit {limit} leaves out {counted(unscored, 'image that has', 'images that have')} no score."
+                )
+            if unscored == len(table):
+                unjudged.append(limit)
+        return cls(table, request.job.scored, grades, request.calibration, breaches, unjudged)
 
     @property
     def problem(self) -> str:
@@ -82,6 +103,8 @@ class Outcome:
             return f"The storage failed on {counted(unavailable, 'image')}; run the same command again."
         if not has_score(self.table).any():
             return f"No image has a score. {self.table['image'][0]}: {self.table['reason'][0]}"
+        if self.unjudged:
+            return f"The limit {self.unjudged[0]} cannot be judged, since no image has that score; see the reasons."
         return ""
 
     def summary(self) -> dict[str, Any]:
@@ -129,6 +152,8 @@ def prepare(
     """Whatever can be checked is checked before the listing, which may be long."""
     given, choice = Settings.of(**settings), Choice(metrics, options, models)
     choice.check(given.out_options)
+    if poor_below is not None and not np.isfinite(poor_below):
+        raise UsageError(f"--poor-below takes a number, such as 50, not {poor_below}.")
     scale = load_calibration(calibration, given.out_options)
     page = None if report is None else page_file(Location.of(report, given.out_options))
     folder = None if out is None else ResultsFolder(given.out(out, source, reference))
@@ -137,6 +162,10 @@ def prepare(
     corpus = given.corpus(source, reference)
     chosen = choice.metrics(corpus.has_references, given.out_options, for_audit=bool(audit_counts))
     limits = parse_limits(fail_on, [m.info.name for m in chosen], ["total", "poor", *STATUSES, *audit_counts])
+    needing_a_scale = [f"--fail-on '{limit}'" for limit in limits if limit.name in ("poor", "worse")]
+    if poor_below is not None:
+        needing_a_scale.append("--poor-below")
+    check_scale(chosen, scale, next(iter(needing_a_scale), None))
     return Request(Job(corpus, chosen, folder, given), scale, limits, poor_below, page)
 
 

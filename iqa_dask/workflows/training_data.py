@@ -12,7 +12,7 @@ import pyarrow as pa
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.columns import plain
 from iqa_dask.corpus.corpus import Corpus
-from iqa_dask.corpus.sheet import SUFFIXES
+from iqa_dask.corpus.sheet_files import SUFFIXES
 from iqa_dask.engine.batches import witnesses
 from iqa_dask.engine.cluster import Cluster, open_cluster
 from iqa_dask.engine.each_image import Function, each_image

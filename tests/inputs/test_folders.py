@@ -33,7 +33,7 @@ def names(*arguments, **selection):
 
 
 def paired(copies, references, match=None):
-    found, reasons, unused = pair(
+    found, reasons, _, unused = pair(
         pa.chunked_array([copies], TEXT), pa.table({"name": pa.array(references, TEXT)}), match
     )
     assert [name is None for name in found["name"].to_pylist()] == [bool(reason) for reason in reasons.to_pylist()]
@@ -45,7 +45,14 @@ def test_litter_is_skipped_and_counted(tmp_path):
     make(tmp_path, "out/iqa-dask.json", "out/thumbnails/t.jpg")
     corpus = listed(tmp_path)
     assert corpus.rows["image"].to_pylist() == ["a.jpg"]
-    assert corpus.skipped == {"sidecars": 2, "videos": 1, "system files": 4, "other files": 1, "iqa-dask output": 1}
+    assert corpus.skipped == {
+        "sidecars": 2,
+        "videos": 1,
+        "system files": 3,
+        "previews": 1,
+        "other files": 1,
+        "iqa-dask output": 1,
+    }
     assert names(tmp_path, all_files=True) == ["a.jpg", "blob"]
 
 

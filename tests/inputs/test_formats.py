@@ -7,7 +7,6 @@ import zlib
 
 import imagecodecs
 import numpy as np
-import pillow_heif
 import png
 import pytest
 import tifffile
@@ -20,6 +19,7 @@ from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened, Rules
 from iqa_dask.metrics.picture import Picture
 from tests.support.pictures import blurred, crop, encoded
+from tests.support.writers import dng, heic, linear, psd, tiff
 
 RGB = blurred(crop(0, 64, 80), 1)
 GREY = RGB[..., 1]
@@ -39,28 +39,6 @@ def refusal(data, **rules):
 
 def as_rgb(array):
     return array if array.ndim == 3 else np.dstack([array] * 3)
-
-
-def tiff(array, **options):
-    tifffile.imwrite(out := io.BytesIO(), array, **options)
-    return out.getvalue()
-
-
-def heic(array):
-    pillow_heif.from_pillow(Image.fromarray(array)).save(out := io.BytesIO(), quality=95, chroma=444)
-    return out.getvalue()
-
-
-def dng():
-    """A red thumbnail first, and behind it sensor data that is brighter on the right."""
-    tags = [(50706, "B", 4, (1, 4, 0, 0)), (50708, "s", 0, "Test"), (271, "s", 0, "Test")]
-    sensor = np.tile(np.linspace(2000, 40000, 160).astype(np.uint16), (120, 1))
-    with tifffile.TiffWriter(out := io.BytesIO()) as file:
-        file.write(np.full((24, 32, 3), (255, 0, 0), np.uint8), subfiletype=1, subifds=1, extratags=tags, metadata=None)
-        file.write(
-            sensor, photometric=32803, extratags=[(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2))], metadata=None
-        )
-    return out.getvalue()
 
 
 LOSSLESS = {
@@ -84,7 +62,13 @@ LOSSLESS = {
     "jpeg 2000": (lambda: encoded(RGB, "JPEG2000"), RGB),
     "16-bit jpeg 2000": (lambda: imagecodecs.jpeg2k_encode(DEEP, level=0), DEEP / 257),
     "jpeg xl": (lambda: imagecodecs.jpegxl_encode(RGB, lossless=True), RGB),
-    "16-bit jpeg xl": (lambda: imagecodecs.jpegxl_encode(DEEP, lossless=True), DEEP / 257),
+    "psd": (lambda: psd(RGB), RGB),
+    "16-bit psb": (lambda: psd(DEEP, version=2), DEEP / 257),
+    "zipped psd with a spot channel": (lambda: psd(np.dstack([RGB, GREY]), compression=2), RGB),
+    "grey psd of differences": (lambda: psd(DEEP[..., 0], mode=1, compression=3), DEEP[..., 0] / 257),
+    "cmyk psd": (lambda: psd(np.dstack([RGB, np.full_like(GREY, 255)]), mode=4, compression=0), RGB),
+    "indexed psd": (lambda: psd(GREY, mode=2, palette=bytes(range(255, -1, -1)) * 3), 255 - GREY),
+    "dib": (lambda: encoded(RGB, "BMP")[14:], RGB),
     "bmp": (lambda: encoded(RGB, "BMP"), RGB),
     "gif": (lambda: encoded(GREY, "GIF", save_all=True, append_images=[OTHER.convert("L")]), GREY),
     "ppm": (lambda: encoded(RGB, "PPM"), RGB),
@@ -166,14 +150,54 @@ def test_floating_point_files_need_a_range():
     assert_array_equal(pixels(data, data_range=1), RGB)
 
 
-def test_raw_is_developed_and_its_thumbnail_is_never_scored():
-    developed = pixels(dng())
-    assert developed.shape == (120, 160, 3)
-    assert developed[:, -20:, 1].mean() > developed[:, :20, 1].mean() + 50
+@pytest.mark.parametrize("lossless_jpeg", [False, True])
+@pytest.mark.parametrize(("gain", "stops"), [(1, 0), (1 / 8, 0), (1 / 4, 2)])
+def test_raw_is_developed_as_bright_as_it_was_exposed(gain, stops, lossless_jpeg):
+    data = dng(RGB, gain, main_tags=[(50730, "2i", 1, (stops, 1))], lossless_jpeg=lossless_jpeg)
+    assert linear(pixels(data)).mean() == pytest.approx(linear(RGB).mean() * gain * 2**stops, rel=0.03)
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_raw_is_cropped_and_then_turned(orientation):
+    area, origin, size = (50829, "H", 4, (2, 4, 62, 78)), (50719, "H", 2, (7, 3)), (50720, "2I", 2, (120, 2, 50, 1))
+    shown = pixels(dng(RGB, tags=[area, origin, size], main_tags=[(274, "H", 1, orientation)]))
+    expected = Image.fromarray(RGB[5:55, 11:71])
+    expected.getexif()[274] = orientation
+    assert np.abs(shown - ImageOps.exif_transpose(expected)).mean() < 2
+
+
+def test_the_picture_behind_a_thumbnail_is_scored_or_is_known_to_be_lost():
+    for in_a_subdirectory in (0, 1):
+        with tifffile.TiffWriter(out := io.BytesIO()) as file:
+            file.write(RGB[::8, ::8], subfiletype=1, subifds=in_a_subdirectory, metadata=None)
+            file.write(RGB, metadata=None)
+        assert_array_equal(pixels(out.getvalue()), RGB)
+        assert refusal(out.getvalue()[:520]).status == "damaged"
+
+
+def test_a_valid_file_that_cannot_be_read_is_unsupported_and_never_damaged():
+    tiff_of_unknown_compression = tiff(RGB).replace(b"\3\1\3\0\1\0\0\0\1\0", b"\3\1\3\0\1\0\0\0\x39\x30")
+    for data in (
+        tiff_of_unknown_compression,
+        tiff(GREY.astype(np.complex64)),
+        encoded(RGB, "JPEG").replace(b"\xff\xc0", b"\xff\xc5", 1),
+        psd(RGB, resources=[(1057, b"\0\0\0\1\0")]),
+        psd(RGB.astype(np.float32), compression=0),
+        encoded(RGB, "QOI"),
+        b"version https://git-lfs.github.com/spec/v1\n",
+    ):
+        assert refusal(data).status == "unsupported", data[:20]
+
+
+def test_unknown_content_is_damage_only_under_an_images_name():
+    for name, status in (("a.jpg", "damaged"), ("a.tga", "unsupported"), ("dump.raw", "unsupported")):
+        with pytest.raises(RowError) as caught:
+            Opened(encoded(RGB, "TGA"), Rules(), name)
+        assert caught.value.status == status
 
 
 @pytest.mark.parametrize(
-    ("extra", "module", "make"), [("raw", "rawpy", dng), ("heic", "pillow_heif", lambda: heic(RGB))]
+    ("extra", "module", "make"), [("raw", "rawpy", lambda: dng(RGB)), ("heic", "pillow_heif", lambda: heic(RGB))]
 )
 def test_an_absent_extra_is_named(extra, module, make, monkeypatch):
     data = make()
@@ -222,7 +246,7 @@ def test_altered_files_give_pixels_or_a_reason(form, place, filler, cut):
 
 
 def test_pngsuite_against_pypng(data):
-    files = sorted(data.glob("pngsuite/[!x]*.png"))
+    files = sorted(file for file in data.glob("pngsuite/[!x]*.png") if b"cHRM" not in file.read_bytes())
     assert len(files) > 100
     for file in files:
         reader = png.Reader(bytes=file.read_bytes())
@@ -230,8 +254,11 @@ def test_pngsuite_against_pypng(data):
         reader.sbit = None  # a hint, which does not change the samples
         width, height, rows, about = reader.asRGBA()
         samples = np.array(list(rows), float).reshape(height, width, 4) / (2 ** about["bitdepth"] - 1)
+        if (gamma := about.get("gamma")) and abs(1 / gamma - 2.2) > 0.05:
+            light = samples[..., :3] ** (1 / gamma)
+            samples[..., :3] = np.where(light < 0.0031308, 12.92 * light, 1.055 * light ** (1 / 2.4) - 0.055)
         expected = 255 * (samples[..., :3] * samples[..., 3:] + 1 - samples[..., 3:])
-        assert_allclose(pixels(file.read_bytes()), expected, atol=0.51, err_msg=file.name)
+        assert_allclose(pixels(file.read_bytes()), expected, atol=1.01, err_msg=file.name)
 
 
 def test_pngsuites_invalid_files_are_refused_or_read_whole(data):

@@ -113,7 +113,7 @@ def test_the_direction_of_opinions(title, selection, direction, read):
         (CLEAN.replace("batch", "mos"), "two columns named 'mos'"),
         (CLEAN.replace("image", "picture"), "--column"),
         ("", "empty"),
-        ("image,mos\n", "no images"),
+        ("image,mos\n", "a header but no rows"),
     ],
 )
 def test_what_is_ambiguous_is_named(content, message, read):

@@ -108,3 +108,12 @@ def test_the_shipped_opinion_scale_is_monotonic_and_current(name):
     opinions = scale.opinions(name, np.linspace(-5, 70, 20000))[:: 1 if metric.info.higher_is_better else -1]
     assert scale.covers(name, metric.key)
     assert (opinions[0], opinions[-1], np.diff(opinions).min()) == (0, 100, 0)
+
+
+def test_two_exact_fits_tie(tmp_path):
+    opinions = np.random.default_rng(0).uniform(1, 5, 60)
+    rows = [f"{value},{2 * value + 1},{value / 7 - 3},{value + np.sin(9 * value)}" for value in opinions]
+    (tmp_path / "scores.csv").write_text("\n".join(["mos,one,other,rough", *rows]))
+    found = iqa_dask.evaluate(tmp_path / "scores.csv", bootstrap=0, splits=20)
+    for test in ("f_test", "t_test"):
+        assert [found[test]["one"][name]["verdict"] for name in ("other", "rough")] == [0, 1]

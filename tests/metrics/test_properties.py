@@ -83,7 +83,7 @@ def test_types_and_layouts_agree_and_inputs_are_untouched(name):
         (np.zeros((200, 200), int), {}, "data_range"),
         (np.full((200, 200), np.nan), {"data_range": 1}, "NaN"),
         (np.full((200, 200), 200.0), {"data_range": 1}, "far outside"),
-        (np.zeros((200, 200, 4), np.uint8), {}, "shape"),
+        (np.zeros((200, 200, 5), np.uint8), {}, "shape"),
         (np.zeros((0, 5), np.uint8), {}, "shape"),
     ],
 )

@@ -1,4 +1,4 @@
-"""WebP, AVIF, BMP, GIF, PNM and JPEG 2000, with headers read by Pillow."""
+"""WebP, BMP, GIF and PNM, which Pillow reads."""
 
 import io
 import re
@@ -8,43 +8,62 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.arrays import Array
-from iqa_dask.images.header import Header, damaged
-from iqa_dask.images.orientation import exif_orientation
+from iqa_dask.images.exif import exif_orientation
+from iqa_dask.images.header import Header, damaged, unsupported
 
-_PLUGINS = {
-    "WebP": "WebP",
-    "AVIF": "Avif",
-    "BMP": "Bmp",
-    "GIF": "Gif",
-    "PNM": "Ppm",
-    "JPEG 2000": "Jpeg2K",
-    "TIFF": "Tiff",
-}
 _GAP = rb"(?:\s|#[^\n]*\n)+"
 _BINARY_PNM = re.compile(rb"P([56])" + (_GAP + rb"(\d+)") * 3 + rb"\s")
+_JPEG_OR_PNG = b"\4\0\0\0", b"\5\0\0\0"
 
 
-def open_common(data: bytes, kind: str) -> Header:
-    if found := _BINARY_PNM.match(data):
-        return _open_binary_pnm(data, found)
-    # `Image.open` would apply Pillow's process-wide pixel limit, which refuses real panoramas.
-    plugin = _PLUGINS[kind]
-    image = getattr(import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")(io.BytesIO(data))
-    header = Header(
+def open_webp(data: bytes) -> Header:
+    return open_with_pillow(data, "WebP")
+
+
+def open_gif(data: bytes) -> Header:
+    return open_with_pillow(data, "Gif")
+
+
+def open_bmp(data: bytes) -> Header:
+    if data[14] >= 40 and data[30:34] in _JPEG_OR_PNG:
+        raise unsupported("a BMP that wraps a JPEG or PNG")
+    return open_with_pillow(data, "Bmp")
+
+
+def open_dib(data: bytes) -> Header:
+    """A BMP without its first 14 bytes."""
+    from PIL.BmpImagePlugin import DibImageFile
+
+    return header_of(DibImageFile(io.BytesIO(data)))
+
+
+def open_pnm(data: bytes) -> Header:
+    found = _BINARY_PNM.match(data)
+    return _open_binary_pnm(data, found) if found else open_with_pillow(data, "Ppm")
+
+
+def open_with_pillow(data: bytes, plugin: str) -> Header:
+    return header_of(pillow_image(data, plugin))
+
+
+def pillow_image(data: bytes, plugin: str) -> Any:
+    """`Image.open` would apply Pillow's process-wide pixel limit, which refuses real panoramas."""
+    return getattr(import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")(io.BytesIO(data))
+
+
+def header_of(image: Any) -> Header:
+    return Header(
         image.height,
         image.width,
-        lambda shrink: _pixels(image),
+        lambda shrink: pillow_samples(image),
         orientation=exif_orientation(image.info.get("exif", b"")),
         profile=image.info.get("icc_profile"),
         cmyk=image.mode == "CMYK",
         several_frames=getattr(image, "is_animated", False),
     )
-    if kind == "JPEG 2000":
-        _keep_depth(header, data)
-    return header
 
 
-def _pixels(image: Any) -> Array:
+def pillow_samples(image: Any) -> Array:
     if image.mode in ("I", "I;16"):
         return np.asarray(image).astype(np.uint16)
     if image.mode not in ("L", "RGB", "RGBA", "CMYK", "F") or "transparency" in image.info:
@@ -64,14 +83,3 @@ def _open_binary_pnm(data: bytes, found: re.Match[bytes]) -> Header:
         return np.frombuffer(data, sample, count, found.end()).reshape(shape).astype(sample.newbyteorder("="))
 
     return Header(height, width, load, peak=peak)
-
-
-def _keep_depth(header: Header, data: bytes) -> None:
-    """JPEG 2000 through imagecodecs, for the same reason."""
-    import imagecodecs
-
-    start = data.index(b"\xff\x4f\xff\x51")
-    header.peak = 2 ** ((data[start + 42] & 0x7F) + 1) - 1
-    header.load = lambda shrink: np.asarray(imagecodecs.jpeg2k_decode(data))
-    if (box := data.find(b"colr", 0, start)) > 0 and data[box + 4] in (2, 3):
-        header.profile = data[box + 7 : box - 4 + int.from_bytes(data[box - 4 : box])]

@@ -1,0 +1,47 @@
+"""What operating systems, NAS boxes and photo programs leave in a folder: old versions, bins, caches and previews."""
+
+import re
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+_FOLDERS = {
+    "snapshots and bins": r"#snapshot|@recently-snapshot|\.zfs|\.snapshots?|\.stversions"
+    r"|#recycle|@recycle|\$recycle\.bin|\.dtrash|\.trash(?:es|-[^/]*)?",
+    "previews": r"@eadir|\.thumbnails|\.@__thumb|[^/]*\.lrdata",
+    "system files": r"__macosx|\.appledouble|\.git",
+}
+_FOLDER_NAMES = {kind: re.compile(names) for kind, names in _FOLDERS.items()}
+_LIBRARY, _ORIGINALS = ".photoslibrary", ("originals", "masters")
+_ANY_FOLDER = re.compile(rf"(?:^|/)(?:{'|'.join(_FOLDERS.values())})/|\.photoslibrary/")
+_SYSTEM_FILE = re.compile(r"\._.*|\.ds_store|thumbs\.db|desktop\.ini|.*_\$folder\$", re.DOTALL)
+
+
+class Litter:
+    """Below the folder `root`. A folder that one of the user's `globs` names is wanted, and is no litter."""
+
+    def __init__(self, root: str, globs: Sequence[str]) -> None:
+        self._prefix = f"{root.lower()}/" if root.lower().endswith(_LIBRARY) else ""
+        self._named = [part for glob in globs for part in glob.lower().split("/")]
+
+    def kind(self, path: str) -> str:
+        """Under which the file is counted, or nothing if it is no litter."""
+        path = self._prefix + path.lower()
+        if _SYSTEM_FILE.fullmatch(path.rpartition("/")[2]):
+            return "system files"
+        if not _ANY_FOLDER.search(path):
+            return ""
+        folders = path.split("/")[:-1]
+        for depth, folder in enumerate(folders):
+            if folder.endswith(_LIBRARY) and not self._is_wanted_of_library(folders[depth + 1 :]):
+                return "previews"
+            for kind, names in _FOLDER_NAMES.items():
+                if names.fullmatch(folder) and not self._is_named(folder, names):
+                    return kind
+        return ""
+
+    def _is_named(self, folder: str, names: re.Pattern[str]) -> bool:
+        """`*.lrdata` names such a folder, and `*` does not."""
+        return any(names.fullmatch(part) and fnmatchcase(folder, part) for part in self._named)
+
+    def _is_wanted_of_library(self, inside: list[str]) -> bool:
+        return bool(inside) and (inside[0] in _ORIGINALS or any(folder in self._named for folder in inside[:2]))

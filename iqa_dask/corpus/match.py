@@ -1,0 +1,35 @@
+"""The pattern of --match, with a bound on its time, since a regular expression can backtrack for years."""
+
+import re
+import time
+
+import regex
+
+from iqa_dask.errors import UsageError
+
+_MOST_SECONDS, _SECONDS_A_NAME = 2.0, 0.005
+
+
+class Match:
+    def __init__(self, pattern: str) -> None:
+        try:
+            groups = re.compile(pattern).groups
+            self._pattern = regex.compile(pattern)
+        except (re.error, regex.error, RecursionError, OverflowError) as error:
+            raise UsageError(f"--match '{pattern}' is not a regular expression ({error}); try '(.+)_q\\d+'.") from None
+        if not groups:
+            raise UsageError(f"--match '{pattern}' needs a group around the reference's name, as in '(.+)_q\\d+'.")
+        self._seconds_left = _MOST_SECONDS
+
+    def reference_stem(self, name: str) -> str | None:
+        """Each name earns a little time, so that a pattern which is slow on all of them is stopped too."""
+        allowed, started = min(self._seconds_left + _SECONDS_A_NAME, _MOST_SECONDS), time.thread_time()
+        try:
+            found = self._pattern.search(name, timeout=max(allowed, _SECONDS_A_NAME))
+        except TimeoutError:
+            raise UsageError(
+                f"--match '{self._pattern.pattern}' backtracks on '{name[-80:]}' for longer than the limit of "
+                f"{_MOST_SECONDS:g} seconds; remove repeats within repeats, such as (.+)+."
+            ) from None
+        self._seconds_left = allowed - (time.thread_time() - started)
+        return found[1] if found else None

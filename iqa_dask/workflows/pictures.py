@@ -1,0 +1,54 @@
+"""From whatever a caller has to a picture, by the decoding rules of a job."""
+
+import os
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from PIL.Image import Image
+
+from iqa_dask.errors import RowError, UsageError
+from iqa_dask.images.decode import Opened, Rules, array_pixels
+from iqa_dask.images.formats import format_of
+from iqa_dask.metrics.picture import Picture
+
+if TYPE_CHECKING:
+    from iqa_dask.storage.location import Location
+
+ImageLike: TypeAlias = ArrayLike | Image | str | os.PathLike[str] | bytes | bytearray
+
+
+def picture_of(image: ImageLike, data_range: float | None, view: int | None = None) -> Picture:
+    """`view` is as in `Opened.pixels`."""
+    if isinstance(image, str | os.PathLike):
+        from iqa_dask.storage.location import Location
+
+        return read_picture(Location.of(image), Rules(data_range=data_range), view)[1]
+    if isinstance(image, bytes | bytearray):
+        return Picture(Opened(bytes(image), Rules(data_range=data_range)).pixels(view))
+    if isinstance(image, Image):
+        return Picture(_opened_pil(image, data_range).pixels(view))
+    if hasattr(image, "read"):
+        return picture_of(image.read(), data_range, view)
+    return Picture(array_pixels(np.asarray(image), data_range))
+
+
+def read_picture(file: "Location", rules: Rules, view: int | None = None) -> tuple[Opened, Picture]:
+    if not (entry := file.stat()):
+        raise UsageError(f"{file} is not a file; give an image, or use score for folders.")
+    try:
+        rules.check_bytes(entry.size)
+        opened = Opened(file.read(), rules, file.name)
+        return opened, Picture(opened.pixels(view))
+    except RowError as error:
+        raise UsageError(f"{file}: {error}") from None
+
+
+def _opened_pil(image: Image, data_range: float | None) -> Opened:
+    from iqa_dask.images.readers.pil import DEEP_MODES, open_pil, untouched_file
+
+    is_deep = image.mode in DEEP_MODES
+    rules = Rules(data_range=data_range if is_deep else None)
+    if rules.data_range is None and (data := untouched_file(image)) and format_of(data):
+        return Opened(data, rules)
+    return Opened(open_pil(image), rules)
