@@ -25,7 +25,7 @@ spec:
           securityContext: { runAsNonRoot: true, runAsUser: 10001, seccompProfile: { type: RuntimeDefault } }
           containers:
             - name: job
-              image: iqa-dask:0.1.0
+              image: iqa-dask:0.2.0
               command: [iqa-dask, run, /jobs/nightly-audit.toml, --log-format=json]
               envFrom:
                 - configMapRef: { name: iqa-dask }

@@ -20,7 +20,7 @@ spec:
       securityContext: { runAsNonRoot: true, runAsUser: 10001, seccompProfile: { type: RuntimeDefault } }
       containers:
         - name: job
-          image: iqa-dask:0.1.0
+          image: iqa-dask:0.2.0
           command:
             - iqa-dask
             - score
