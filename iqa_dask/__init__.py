@@ -11,6 +11,7 @@ from iqa_dask.errors import IqaError, UnfinishedError, UsageError
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
+    from iqa_dask.workflows.accept import accept
     from iqa_dask.workflows.arrays import score_arrays
     from iqa_dask.workflows.audit import audit
     from iqa_dask.workflows.evaluate import evaluate
@@ -38,6 +39,7 @@ __all__ = [
     "IqaError",
     "UnfinishedError",
     "UsageError",
+    "accept",
     "audit",
     "evaluate",
     "free_energy",
@@ -63,7 +65,7 @@ __all__ = [
 _WORKFLOWS = {
     "open_results": "results",
     "score_arrays": "arrays",
-    **{name: name for name in ("audit", "evaluate", "pack", "score", "train")},
+    **{name: name for name in ("accept", "audit", "evaluate", "pack", "score", "train")},
 }
 
 

@@ -1,9 +1,10 @@
-"""Small steps on Arrow tables, which hold every row that the driver knows."""
+"""Small steps on Arrow tables, which hold one slice of the rows."""
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,13 +27,13 @@ def from_rows(rows: Iterable[tuple[Any, ...]], schema: pa.Schema) -> pa.Table:
     return pa.concat_tables(pieces).combine_chunks()
 
 
-def slices(*columns: Column) -> Iterator[list[list[Any]]]:
+def in_python(*columns: Column) -> Iterator[list[list[Any]]]:
     for start in range(0, len(columns[0]), _AT_ONCE):
         yield [column[start : start + _AT_ONCE].to_pylist() for column in columns]
 
 
 def mapped(function: Callable[..., Any], kind: pa.DataType, *columns: Column) -> Column:
-    return pa.chunked_array([pa.array(map(function, *piece), kind) for piece in slices(*columns)], kind)
+    return pa.chunked_array([pa.array(map(function, *piece), kind) for piece in in_python(*columns)], kind)
 
 
 def text(value: str | None) -> pa.Scalar:
@@ -93,13 +94,6 @@ def firsts(column: Column) -> Array:
     return np.asarray(np.unique(groups(column), return_index=True)[1])
 
 
-def counts(column: Column, most: int | None = None) -> dict[str, int]:
-    """Commonest first."""
-    found = pc.value_counts(column.drop_null())
-    order = pc.sort_indices(pa.table(found.flatten(), ["value", "n"]), [("n", "descending"), ("value", "ascending")])
-    return {pair["values"]: pair["counts"] for pair in found.take(order[:most]).to_pylist()}
-
-
 def attributes(part: pa.Schema | pa.Field) -> dict[str, Any]:
     return dict(json.loads((part.metadata or {}).get(_ABOUT, "{}")))
 
@@ -111,18 +105,6 @@ def described(table: pa.Table, about: Mapping[str, Any], columns: Mapping[str, A
         for field in table.schema
     )
     return pa.table(table.columns, schema=pa.schema(fields, {_ABOUT: json.dumps(about)}))
-
-
-def lean(table: pa.Table) -> pa.Table:
-    """Columns that are all null, as most reasons are, move to zeroed pages, which take no memory until written."""
-
-    def absent(kind: pa.DataType) -> pa.Array:
-        zeros = pa.py_buffer(np.zeros(32 * (len(table) + 1), np.uint8))
-        return pa.Array.from_buffers(kind, len(table), [zeros] * kind.num_buffers, len(table))
-
-    flat = (TEXT, pa.int64(), pa.binary(32))
-    columns = [absent(one.type) if one.null_count == len(one) and one.type in flat else one for one in table.columns]
-    return pa.table(columns, schema=table.schema)
 
 
 def release_memory() -> None:
@@ -138,3 +120,19 @@ def to_parquet(table: pa.Table) -> bytes:
 def from_parquet(data: bytes) -> pa.Table:
     with parsing():
         return pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True).read(use_threads=False)
+
+
+def write_parquet(file: Path, schema: pa.Schema, slices: Iterable[pa.Table]) -> Path:
+    with file.open("wb") as out, pq.ParquetWriter(out, schema, compression="zstd", write_page_checksum=True) as writer:
+        for rows in slices:
+            writer.write_table(rows)
+    return file
+
+
+def parquet_slices(stream: IO[bytes]) -> Iterator[pa.Table]:
+    """At least one. Raises `CorruptError` on reaching damage."""
+    with parsing():
+        file = pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False)
+        yield file.schema_arrow.empty_table()
+        for batch in file.iter_batches(use_threads=False):
+            yield pa.Table.from_batches([batch], file.schema_arrow)

@@ -12,6 +12,7 @@ from iqa_dask.cli.options import (
     CALIBRATION,
     CLUSTER,
     DECODING,
+    DRIVER,
     DRY_RUN,
     JSON,
     JUDGING,
@@ -76,8 +77,8 @@ def demo(
     from iqa_dask.workflows import demo
 
     with console.progress() as progress:
-        outcome, places = demo.run(out, progress=progress, **settings)
-    output.show(*texts.scores(outcome.summary()), "", *texts.table(list(places.items()), texts=2))
+        summary, places = demo.run(out, progress=progress, **settings)
+    output.show(*texts.scores(summary), "", *texts.table(list(places.items()), texts=2))
     return 0
 
 
@@ -138,28 +139,28 @@ def score(
     """Score every image of a source."""
     from iqa_dask.workflows import score
 
-    with console.progress() as progress:
-        request = score.prepare(source, out=out, progress=progress, **keywords)
+    with console.progress() as progress, score.prepared(source, out=out, progress=progress, **keywords) as request:
         if dry_run:
             return output.outlook(request.job.outlook(), as_json)
-        outcome = score.run(request)
-    output.result(outcome.summary(), as_json, texts.scores)
+        summary, verdict = score.run_and_summarise(request)
+    output.result(summary, as_json, texts.scores)
     output.mention(Results=request.job.folder and request.job.folder.location, Report=request.report)
-    return output.exit_code(outcome)
+    return output.exit_code(verdict)
 
 
-@command(app, JSON, only(STORAGE, "source-option"))
-def status(results: Results, as_json: bool = False, source_options: dict[str, Any] | None = None) -> None:
+@command(app, JSON, DRIVER, only(STORAGE, "source-option"))
+def status(results: Results, as_json: bool = False, **keywords: Any) -> None:
     """Show a job's progress, and counts by status and reason."""
     from iqa_dask.workflows.results import status
 
-    output.result(status(results, source_options or {}), as_json, texts.status)
+    output.result(status(results, **keywords), as_json, texts.status)
 
 
 @command(
     app,
     Flag("calibrated", bool, None, "Add each metric's predicted opinion, from 0 to 100."),
     CALIBRATION,
+    DRIVER,
     READ_AND_WRITE,
 )
 def export(
@@ -172,9 +173,7 @@ def export(
     """Write results as a table."""
     from iqa_dask.workflows.results import export
 
-    sys.stdout.buffer.writelines(
-        export(results, None if to == "-" else to, for_terminal=sys.stdout.isatty(), **keywords)
-    )
+    export(results, sys.stdout.buffer if to == "-" else to, **keywords)
 
 
 @command(app, REFERENCE, JSON, DRY_RUN, SELECTING, only(DECODING, "data-range", "max-bytes"), CLUSTER, STORAGE)
@@ -316,14 +315,32 @@ def audit(
     """Report what is bad, broken or changed in an archive."""
     from iqa_dask.workflows import audit
 
-    with console.progress() as progress:
-        request = audit.prepare(source, out=out, progress=progress, **keywords)
+    with console.progress() as progress, audit.prepared(source, out=out, progress=progress, **keywords) as request:
         if dry_run:
             return output.outlook(request.scoring.job.outlook(), as_json)
-        summary, outcome = audit.run(request)
+        summary, verdict = audit.run(request)
     output.result(summary, as_json, texts.audit)
     output.mention(Report=request.history.report)
-    return output.exit_code(outcome)
+    return output.exit_code(verdict)
+
+
+@command(
+    app,
+    Flag("all", bool, None, "Accept every file that is corrupted, and forget all that have gone."),
+    JSON,
+    DRIVER,
+    only(STORAGE, "out-option"),
+)
+def accept(
+    results: Annotated[str, typer.Argument(metavar="AUDITS", help="The --out of an audit.")],
+    images: Annotated[
+        list[str] | None, typer.Argument(metavar="NAME", help="Images or folders, as findings.csv names them.")
+    ] = None,
+    as_json: bool = False,
+    **keywords: Any,
+) -> None:
+    """Take the present content of corrupted files as good, and vanished folders as meant to be gone."""
+    output.result(iqa_dask.accept(results, images or (), **keywords), as_json, texts.acceptance)
 
 
 @command(app, DRY_RUN, JSON, only(SELECTING, "encoding"), only(STORAGE, "source-option"))

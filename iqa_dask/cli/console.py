@@ -33,8 +33,8 @@ class _Lines(logging.Handler):
             fields = {"time": moment, "level": record.levelname.lower(), "message": message}
             line = json.dumps(fields | getattr(record, "fields", {}) | ({"traceback": trace} if trace else {}))
         else:
-            label = f"{record.levelname.title()}: " * (record.levelno >= logging.WARNING)
-            line = f"{trace}\n" * bool(trace) + label + printable(message)
+            label = f"{record.levelname.title()}: " if record.levelno >= logging.WARNING else ""
+            line = (f"{trace}\n" if trace else "") + label + printable(message)
         print(line, file=sys.stderr, flush=True)
 
 
@@ -103,7 +103,12 @@ def _bar() -> Iterator[Callable[[int, int], None]]:
         if not done:
             bar.reset(task, total=total)
             bar.start()
-        bar.update(task, completed=done, description=f"{done / max(bar.tasks[0].elapsed or 0, 1e-3):,.1f} a second,")
+        bar.update(
+            task,
+            completed=done,
+            total=total,
+            description=f"{done / max(bar.tasks[0].elapsed or 0, 1e-3):,.1f} a second,",
+        )
 
     try:
         yield show

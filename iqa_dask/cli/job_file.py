@@ -52,10 +52,11 @@ class _Arguments:
             if key in given:
                 raise UsageError(f"{self._file} gives {key} twice; keep one.")
             given[key] = value
-        for key in (key for key, parameter in known.items() if parameter.required and key not in given):
-            raise UsageError(f"{self._file} has no '{key}'; add it above any [table].")
+        if absent := [key for key, parameter in known.items() if parameter.required and key not in given]:
+            raise UsageError(f"{self._file} has no '{absent[0]}'; add it above any [table].")
         flags = [word for key in given if key in self._parameters for word in self._flag(key, given[key])]
-        values = [text for key, p in self._positional.items() for text in self._texts(key, p, given[key], p.nargs != 1)]
+        positional = {key: parameter for key, parameter in self._positional.items() if key in given}
+        values = [text for key, p in positional.items() for text in self._texts(key, p, given[key], p.nargs != 1)]
         return [*flags, "--", *values]
 
     def _flag(self, key: str, value: Any) -> list[str]:
@@ -64,7 +65,7 @@ class _Arguments:
         if parameter.is_flag:
             if not isinstance(value, bool) and str(value).lower() not in ("true", "false"):
                 raise UsageError(f"In {self._file}, {key} must be true or false.")
-            return [flag] * (str(value).lower() == "true")
+            return [flag] if str(value).lower() == "true" else []
         if parameter.nargs > 1:
             return [flag, *self._texts(key, parameter, value, several=True)]
         return [f"{flag}={text}" for text in self._texts(key, parameter, value, parameter.multiple)]

@@ -43,8 +43,8 @@ class Flag:
     def converted(self, value: Any) -> Any:
         if self.kind is not dict:
             return value
-        for text in (text for text in value if "=" not in text):
-            raise UsageError(f"--{self.name} takes {self.metavar}, and '{text[:20]}' has no equals sign.")
+        if wrong := [text for text in value if "=" not in text]:
+            raise UsageError(f"--{self.name} takes {self.metavar}, and '{wrong[0][:20]}' has no equals sign.")
         pairs = {key.strip(): text for key, _, text in (text.partition("=") for text in value)}
         return {key: _literal(key, text) for key, text in pairs.items()} if self.metavar == "KEY=VALUE" else pairs
 
@@ -165,7 +165,19 @@ DECODING = panel(
     Flag("max-bytes", int, "N", "Larger files are too_large. Default: 2,000,000,000."),
 )
 RETRY = panel("Cluster", Flag("retry-failed", bool, None, "Try crashed, damaged and other failed rows again."))
-CLUSTER = panel(
+DRIVER = panel(
+    "Cluster",
+    Flag(
+        "scratch",
+        str,
+        "DIR",
+        "A local folder for the driver's tables. Default: $IQA_DASK_SCRATCH, or the temporary one.",
+    ),
+    Flag(
+        "driver-memory", str, "SIZE", "What the driver's database may hold before it spills to scratch. Default: 500MB."
+    ),
+)
+CLUSTER = DRIVER + panel(
     "Cluster",
     Flag("workers", int, "N", "Local or Slurm workers. Default: one for each core, or one on Slurm."),
     Flag("threads", int, "N", "Threads of each worker that is started. Default: 1."),

@@ -11,7 +11,7 @@ from iqa_dask.text import counted, finite, in_bytes, printable
 
 if TYPE_CHECKING:
     from iqa_dask.workflows.job import Outlook
-    from iqa_dask.workflows.score import Outcome
+    from iqa_dask.workflows.outcome import Verdict
 
 log = logging.getLogger(__name__)
 
@@ -41,10 +41,10 @@ def outlook(found: "Outlook", as_json: bool) -> int:
     return 0
 
 
-def exit_code(outcome: "Outcome") -> int:
-    if problem := outcome.problem:
+def exit_code(verdict: "Verdict") -> int:
+    if problem := verdict.problem:
         log.error(problem)
         return 1
-    for breach in outcome.breaches:
+    for breach in verdict.breaches:
         log.error(f"Past the limit {breach}.")
-    return 3 if outcome.breaches else 0
+    return 3 if verdict.breaches else 0

@@ -53,7 +53,7 @@ def _explained(error: Any) -> tuple[str, int]:
     if hasattr(error, "format_message"):  # the parser's own, whose class Typer keeps private
         command = getattr(getattr(error, "ctx", None), "command_path", "iqa-dask")
         message = error.format_message()
-        return f"{message}{'.' * message[-1:].isalnum()} See '{command} --help'.", 2
+        return f"{message}{'.' if message[-1:].isalnum() else ''} See '{command} --help'.", 2
     return f"Unexpected {type(error).__name__}: {error}; run again with --debug, and please report it.", 1
 
 

@@ -60,11 +60,9 @@ def scores(summary: Mapping[str, Any]) -> Lines:
         yield from ("", *table([row[: None if calibrated else -1] for row in rows], texts=2))
         yield from summary["notes"]
         yield from ("", f"Worst, by {summary['ranked_by']}:")
-        yield from (
-            f"  {figure(row['grade'], 1 if summary['graded'] else None):>6}  {row['image']}"
-            + f"  ({row['causes']})" * bool(row["causes"])
-            for row in summary["worst"]
-        )
+        for row in summary["worst"]:
+            causes = f"  ({row['causes']})" if row["causes"] else ""
+            yield f"  {figure(row['grade'], 1 if summary['graded'] else None):>6}  {row['image']}{causes}"
     yield from ("", *_statuses(summary))
 
 
@@ -84,12 +82,17 @@ def audit(summary: Mapping[str, Any]) -> Lines:
     from iqa_dask.reports.attention import attention
 
     counts = summary["counts"]
-    yield (
-        f"{counted(counts['total'], 'image')}, {counts['scored']:,} scored"
-        + f" and {counts['verified']:,} verified" * bool(counts["verified"])
-        + " in this run."
-    )
+    verified = f" and {counts['verified']:,} verified" if counts["verified"] else ""
+    yield f"{counted(counts['total'], 'image')}, {counts['scored']:,} scored{verified} in this run."
     yield from attention(counts, summary, summary["score"]["poor_below"] is not None)
+
+
+def acceptance(found: Mapping[str, int]) -> Lines:
+    if not any(found.values()):
+        yield "None of these is corrupted or gone, so nothing was changed."
+        return
+    yield f"Accepted {counted(found['accepted'], 'file')}, and forgot {found['forgotten']:,} that had gone."
+    yield "The next audit's report will show it."
 
 
 def model_card(card: Mapping[str, Any]) -> Lines:
@@ -156,5 +159,5 @@ def _statuses(found: Mapping[str, Any]) -> Lines:
     for status, count in found["counts"].items():
         yield f"{status}: {count:,}"
         for one in (one for one in found.get("reasons", ()) if one["status"] == status):
-            others = f" and {one['count'] - 1:,} more" * (one["count"] > 1)
+            others = f" and {one['count'] - 1:,} more" if one["count"] > 1 else ""
             yield f"  {one['example']}{others}: {one['reason']}"

@@ -7,7 +7,8 @@ from typing import Any
 
 from iqa_dask.bounds import DEEPEST, LONGEST_LINE, check_depth, nested_too_deeply
 from iqa_dask.errors import UsageError
-from iqa_dask.storage.location import Location, is_url
+from iqa_dask.storage.location import Location
+from iqa_dask.storage.paths import is_url
 from iqa_dask.text import in_bytes
 from iqa_dask.text_files import check_encoding, decode_text
 

@@ -36,8 +36,8 @@ def names_role(titles: Sequence[str], role: str, chosen: Mapping[str, str]) -> b
 
 
 def check_roles(chosen: Mapping[str, str]) -> None:
-    for role in chosen.keys() - _NAMES.keys():
-        raise unknown("column role", role, _NAMES)
+    if unknown_roles := chosen.keys() - _NAMES.keys():
+        raise unknown("column role", min(unknown_roles), _NAMES)
 
 
 def find_roles(sheet: Sheet, chosen: Mapping[str, str]) -> dict[str, str]:
@@ -63,18 +63,29 @@ def find_roles(sheet: Sheet, chosen: Mapping[str, str]) -> dict[str, str]:
     return roles
 
 
-def carried_columns(sheet: Sheet, roles: Mapping[str, str], selection: Selection) -> pa.Table:
-    """Every column but the paths. Opinions appear under `opinion`, and also under `mos` or `dmos`."""
+def opinions_of(sheet: Sheet, roles: Mapping[str, str]) -> dict[str, Column]:
+    """Under `opinion`, and also under `mos` or `dmos`."""
     columns: dict[str, Column] = {}
-    for role in (role for role in ("opinion", "opinion_std") if role in roles):
-        values = sheet.numbers(roles[role])
-        sheet.refuse(pc.is_inf(values), roles[role], "which is not finite; correct it")
-        columns[role] = columns[plain(roles[role])] = values
+    for role in ("opinion", "opinion_std"):
+        if role in roles:
+            values = sheet.numbers(roles[role])
+            sheet.refuse(pc.is_inf(values), roles[role], "which is not finite; correct it")
+            columns[role] = columns[plain(roles[role])] = values
+    return columns
+
+
+def carried_columns(
+    sheet: Sheet, roles: Mapping[str, str], selection: Selection, kinds: Mapping[str, pa.DataType] | None = None
+) -> pa.Table:
+    """Every column but the paths. `kinds` has their types, where the sheet is only a slice of its table."""
+    columns = opinions_of(sheet, roles)
     if "distortion" in roles:
         columns["distortion"] = sheet.text(roles["distortion"])
     for title in sheet.cells.column_names:
         if title not in roles.values():
-            columns[f"manifest_{title}" if title in columns else title] = sheet.typed(title)
+            columns[f"manifest_{title}" if title in columns else title] = sheet.typed(
+                title, kinds[title] if kinds else None
+            )
     if "opinion" not in roles:
         return pa.table(columns)
     direction = selection.opinion_direction or ("lower" if "dmos" in plain(roles["opinion"]) else "higher")

@@ -2,26 +2,36 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
-from iqa_dask.corpus.litter import Litter
 from iqa_dask.errors import RowError, UsageError
+from iqa_dask.storage.database import Database, Table
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import TEXT, Column, lean, mask, numbers, text, where
+from iqa_dask.tables import TEXT, mask, numbers
 from iqa_dask.text_files import check_encoding
 
 SIDES = ("image", "reference")
 FILES = pa.schema(
-    {"name": TEXT, "path": TEXT, "size": pa.int64(), "stamp": pa.int64(), "at": pa.int64(), "problem": TEXT}
+    {
+        "name": TEXT,  # which is shown
+        "path": TEXT,  # which is read
+        "size": pa.int64(),
+        "stamp": pa.int64(),
+        "at": pa.int64(),  # a position inside a store
+        "status": TEXT,  # where the listing already tells that it cannot be read
+        "problem": TEXT,
+        "archived": pa.bool_(),
+    }
 )
-"""One side of a corpus. `name` is shown, `path` is read, and `at` is a position inside a store."""
+"""One side of a corpus."""
 
+_WITNESSES = 8
 _COMPRESSED = r"(?i)\.(jpe?g|jfif|webp|avif|hei[cf]|jxl|jp2)$"
 
 
@@ -64,6 +74,8 @@ class Selection:
 class Reader:
     """Travels to the workers, so it holds addresses and nothing else."""
 
+    rows_are_positions: ClassVar[bool] = False  # as in pixel arrays, whose names are only labels
+
     def root(self, side: str) -> Location:
         raise NotImplementedError
 
@@ -89,56 +101,83 @@ class Reader:
         return None
 
 
-@dataclass
-class Corpus:
-    """`rows` has both sides' files, and a `status` or `pair_status` where the listing already tells.
-
-    A `pair_reason` without a `pair_status` is a remark on the choice of reference. `carried` has a manifest's other
-    columns, row for row. `former_names` is for pixel arrays alone: what the first release called each row.
-    """
-
-    rows: pa.Table
-    reader: Reader
-    carried: pa.Table = field(default_factory=lambda: pa.table({}))
-    skipped: Counter[str] = field(default_factory=Counter)
-    unused_references: pa.Array = field(default_factory=lambda: pa.array([], TEXT))
-    former_names: Column | None = None
-    litter: Litter | None = None
+class Listing(Protocol):
+    """A source whose listing goes on in the background."""
 
     @property
-    def has_references(self) -> bool:
-        return bool(
-            self.rows["reference"].null_count < len(self.rows) or self.rows["pair_status"].null_count < len(self.rows)
-        )
+    def count(self) -> int: ...
 
-    def only(self, chosen: Array) -> "Corpus":
-        carried = self.carried.filter(chosen) if self.carried.num_columns else self.carried
-        former_names = None if self.former_names is None else self.former_names.filter(chosen)
-        return replace(self, rows=self.rows.filter(chosen), carried=carried, former_names=former_names)
+    def wait(self, seconds: float | None) -> bool:
+        """Whether it has ended. Raises if it failed."""
+
+    def corpus(self) -> "Corpus":
+        """Of the files so far."""
+
+
+@dataclass
+class Corpus:
+    """`rows` has the columns of `rows_of`, and `carried` a manifest's other columns, row for row."""
+
+    rows: Table
+    reader: Reader
+    has_references: bool
+    carried: Table | None = None
+    skipped: Counter[str] = field(default_factory=Counter)
+    unused_references: Table | None = None
+    has_unique_names: bool = False
+    is_in_scope: Callable[[str], bool] = lambda name: True  # whether a file of this name would have been listed
+    unfinished: Listing | None = None
+
+    @property
+    def database(self) -> Database:
+        return self.rows.database
+
+    def witnesses(self) -> list[list[Location]]:
+        """For each side, a few objects from all over the corpus."""
+        found, step = [], len(self.rows) // _WITNESSES + 1
+        for side, verdict in zip(SIDES, ("status", "pair_status"), strict=True):
+            sample = self.database.rows(
+                f"""SELECT min(rowid) AS row FROM {self.rows}
+                WHERE {side}_path IS NOT NULL AND {verdict} IS NULL AND archived IS NOT TRUE
+                GROUP BY rowid // $step""",
+                step=step,
+            )
+            rows = self.rows.take([one["row"] for one in sample]).to_pylist()
+            found.append([self.reader.witness(file_of(row, side)) for row in rows])
+        return found
 
 
 def files_table(count: int, **columns: Any) -> pa.Table:
     return pa.table([columns.get(field.name, pa.nulls(count, field.type)) for field in FILES], schema=FILES)
 
 
-def side_by_side(
-    images: pa.Table, references: pa.Table | None = None, unpaired: Any = None, remarks: Any = None
-) -> pa.Table:
-    """The rows of a corpus. `unpaired` gives the reason where there is no reference."""
-    references = files_table(len(images)) if references is None else references
-    unpaired = pa.nulls(len(images), TEXT) if unpaired is None else unpaired
-    columns = {}
-    for side, files in zip(SIDES, (images, references), strict=True):
-        columns[side] = files["name"]
-        columns |= {f"{side}_{name}": files[name] for name in ("path", "size", "stamp", "at")}
-    absent = pc.binary_join_element_wise(text("Reference:"), references["problem"], text(" "))
-    verdicts = {
-        "status": where(images["problem"].is_valid(), "missing"),
-        "reason": images["problem"],
-        "pair_status": pc.coalesce(where(unpaired.is_valid(), "unpaired"), where(absent.is_valid(), "missing")),
-        "pair_reason": pc.coalesce(unpaired, absent, text(None) if remarks is None else remarks),
-    }
-    return lean(pa.table(columns | verdicts))
+def rows_of(
+    database: Database, joined_files: str, unpaired: str = "NULL", remark: str = "NULL", order: str = ""
+) -> Table:
+    """A corpus's rows, from SQL that joins the files `image` and `reference`.
+
+    `unpaired` is the reason where there is no reference. A `pair_reason` without a `pair_status` is a `remark` on the
+    choice of reference.
+    """
+    sides = ", ".join(
+        f"""{side}.name AS {side}, {side}.path AS {side}_path, {side}.size AS {side}_size,
+        {side}.stamp AS {side}_stamp, {side}."at" AS {side}_at"""
+        for side in SIDES
+    )
+    return database.keep(
+        "corpus",
+        f"""SELECT {sides},
+            image.status, image.problem AS reason,
+            CASE WHEN {unpaired} IS NOT NULL THEN 'unpaired' ELSE reference.status END AS pair_status,
+            coalesce({unpaired}, 'Reference: ' || reference.problem, {remark}) AS pair_reason,
+            image.archived OR reference.archived AS archived
+        FROM {joined_files} {order}""",
+    )
+
+
+def without_references(database: Database, images: str, order: str = "") -> Table:
+    nothing = database.create("nothing", FILES)
+    return rows_of(database, f"{images} AS image LEFT JOIN {nothing} AS reference ON false", order=order)
 
 
 def file_of(row: Mapping[str, Any], side: str) -> File:

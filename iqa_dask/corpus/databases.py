@@ -2,46 +2,55 @@
 
 import io
 import re
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from iqa_dask.corpus import indexes
 from iqa_dask.corpus.columns import with_direction
-from iqa_dask.corpus.corpus import Corpus, Selection, side_by_side
+from iqa_dask.corpus.corpus import FILES, Corpus, Selection
 from iqa_dask.corpus.files import FileReader
-from iqa_dask.corpus.listing import list_images
-from iqa_dask.corpus.pairing import pair
+from iqa_dask.corpus.listing import FolderListing
+from iqa_dask.corpus.pairing import find_names
 from iqa_dask.errors import UsageError
+from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import TEXT, where
+from iqa_dask.tables import TEXT
 from iqa_dask.text_files import decode_text
 
 _LIVE_FOLDERS = {"jp2k": 227, "jpeg": 233, "wn": 174, "gblur": 174, "fastfading": 174}
 Index = tuple[list[str], list[str], pa.Table]
 
 
-def open_database(folder: Location) -> Corpus | None:
-    for marker, read_index in _LAYOUTS.items():
-        if (folder / marker).stat():
-            images, references, carried = read_index(folder)
-            files = list_images(folder, Selection(), Counter())
-            return Corpus(
-                side_by_side(_find(images, files), _find(references, files)), FileReader(folder, folder), carried
-            )
-    return None
+def open_rated_database(database: Database, folder: Location, selection: Selection) -> Corpus | None:
+    read_index = next((reader for marker, reader in _LAYOUTS.items() if (folder / marker).stat()), None)
+    if read_index is None:
+        return None
+    images, references, carried = read_index(folder)
+    listing = FolderListing(database, folder, Selection())
+    listing.wait()
+    files = database.arrow(f"FROM {listing.files}").select(FILES.names).cast(FILES)
+    images_found, references_found = _find(database, images, files), _find(database, references, files)
+    index = indexes.Index(database, selection)
+    kept = index.selected(images_found["name"])
+    index.add(images_found.filter(kept), references_found.filter(kept))
+    return index.corpus(FileReader(folder, folder), database.hold("carried", [carried.filter(kept)]))
 
 
-def _find(names: list[str], files: pa.Table) -> pa.Table:
+def _find(database: Database, names: list[str], files: pa.Table) -> pa.Table:
     """Whatever the letter case and the extension."""
-    wanted = pa.array(names, TEXT)
-    found, reasons, _, _ = pair(wanted, files)
-    absent = where(reasons.is_valid(), "The database's index names this file, but it is absent; unpack it again.")
-    found = found.set_column(0, "name", pc.coalesce(found["name"], wanted))
-    return found.set_column(5, "problem", pc.coalesce(absent, found["problem"]))
+    absent = {
+        "status": "missing",
+        "problem": "The database's index names this file, but it is absent; unpack it again.",
+    }
+    listed = files.to_pylist()
+    places = find_names(database, names, files["name"].to_pylist())
+    rows = [
+        absent | {"name": name} if place is None else listed[place] for name, place in zip(names, places, strict=True)
+    ]
+    return pa.Table.from_pylist(rows, FILES)
 
 
 def _live(folder: Location) -> Index:

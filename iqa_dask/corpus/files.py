@@ -11,12 +11,14 @@ from iqa_dask.storage.location import Location
 class FileReader(Reader):
     images: Location
     references: Location
+    typed: tuple[str, ...] = ()  # the sides whose paths a person wrote. A listed name is never interpreted.
 
     def root(self, side: str) -> Location:
         return self.images if side == "image" else self.references
 
     def witness(self, file: File) -> Location:
-        return self.root(file.side).resolve(unescaped(file.path))
+        root, path = self.root(file.side), unescaped(file.path)
+        return root.resolve(path) if file.side in self.typed else root / path
 
     def identity(self, file: File) -> str:
         return self.witness(file).url

@@ -1,108 +1,143 @@
-"""The images in a folder, a prefix or a glob."""
+"""The images in a folder, a prefix or a glob, listed into the database by a thread of their own."""
 
-import re
+import threading
+import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from fsspec.utils import glob_translate
 
-from iqa_dask.arrays import Array
-from iqa_dask.corpus.corpus import FILES, Selection
+from iqa_dask.corpus.corpus import Selection
+from iqa_dask.corpus.globs import compiled, matcher, split_glob
 from iqa_dask.corpus.litter import Litter
-from iqa_dask.corpus.names import escaped
-from iqa_dask.errors import UsageError
+from iqa_dask.corpus.match import Match
+from iqa_dask.corpus.names import escaped, unescaped
 from iqa_dask.images.formats import EXTENSIONS, extension_of
+from iqa_dask.storage.base import Entry, Fault
+from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import MARKER
-from iqa_dask.tables import Column, from_rows, mapped, mask
+from iqa_dask.tables import TEXT, from_rows
 
 _NEVER_IMAGES = {
     **dict.fromkeys(["xmp", "aae", "thm", "pp3", "dop", "json", "xml", "txt", "md", "csv", "ini", "db"], "sidecars"),
     **dict.fromkeys(["mp4", "mov", "avi", "mkv", "m4v", "mts", "m2ts", "mpg", "3gp", "wmv", "webm", "lrv"], "videos"),
 }
 OTHER_FILES, OWN_OUTPUT = "other files", "iqa-dask output"
+_LISTED = pa.schema(
+    {
+        "name": TEXT,
+        "size": pa.int64(),
+        "stamp": pa.int64(),
+        "status": TEXT,
+        "problem": TEXT,
+        "archived": pa.bool_(),
+        "wanted": TEXT,  # what --match finds in the name
+    }
+)
+_ROWS_AN_APPEND, _SECONDS_AN_APPEND = 20_000, 0.5
 
 
-def list_images(
-    folder: Location, selection: Selection, skipped: Counter[str], pattern: str = "", outside: Location | None = None
-) -> pa.Table:
-    """Sorted by name. What is left out is counted in `skipped`, but for what lies in `outside`."""
-    in_glob = _whole(pattern).match if pattern else None
-    included, excluded = matcher(selection.include), matcher(selection.exclude)
-    hidden = outside.below(folder) if outside else None
-    litter = litter_of(folder, selection, pattern)
-    outputs: list[str] = []
+class FolderListing:
+    """What is left out is counted in `skipped`, but for what lies in `outside` or beyond the glob."""
 
-    def rows() -> Iterator[tuple[object, ...]]:
-        for path, size, stamp, problem in folder.walk():
-            unlisted = bool(problem) and path.endswith("/")
-            if path.endswith("/" + MARKER):
-                outputs.append(escaped(path.removesuffix(MARKER)))
-            if (hidden and path.startswith(hidden + "/")) or (in_glob and not unlisted and not in_glob(path)):
-                continue
-            if excluded(path) or (selection.include and not unlisted and not included(path)):
-                skipped["excluded"] += 1
-            elif kind := litter.kind(path) or _not_an_image(
-                path, unlisted, selection.all_files or bool(selection.include)
-            ):
-                skipped[kind] += 1
-            else:
-                name = escaped(path)
-                yield name, None, size, stamp, None, problem or None
+    def __init__(self, database: Database, source: Location, selection: Selection, outside: Location | None = None):
+        self.folder, pattern = source, ""
+        # A name with brackets or stars is a glob only if nothing is there under that very name.
+        if (glob := split_glob(source)) and not next(source.walk(), None):
+            self.folder, pattern = glob
+        self.count = 0
+        self._database, self._selection = database, selection
+        self._glob = compiled(pattern) if pattern else None
+        self._included, self._excluded = matcher(selection.include), matcher(selection.exclude)
+        self._litter = Litter(self.folder.name, [pattern, *selection.include])
+        self._match = Match(selection.match) if selection.match else None
+        hidden = outside.below(self.folder) if outside else None
+        self._hidden = f"{hidden}/" if hidden else None
+        self._files = database.create("listed", _LISTED)
+        self._outputs = database.create("outputs", pa.schema({"prefix": TEXT}))
+        self._skipped: Counter[str] = Counter()
+        self._failure: Exception | None = None
+        self._thread = threading.Thread(target=self._list, daemon=True)
+        self._thread.start()
 
-    files = from_rows(rows(), FILES)
-    for output in outputs:
-        inside = mask(pc.starts_with(files["name"], output))
-        skipped[OWN_OUTPUT] += int(inside.sum())
-        files = files.filter(~inside)
-    files = files.sort_by("name")
-    return files.set_column(1, "path", files["name"])
+    def wait(self, seconds: float | None = None) -> bool:
+        """Whether the listing has ended."""
+        self._thread.join(seconds)
+        has_ended = not self._thread.is_alive()
+        if self._failure:
+            raise self._failure
+        return has_ended
 
+    @property
+    def files(self) -> str:
+        """SQL for the files so far, with the columns of `FILES` and `wanted`."""
+        return f"""(
+            SELECT *, name AS path, NULL::BIGINT AS "at" FROM {self._files}
+            ANTI JOIN {self._outputs} ON starts_with(name, prefix)
+            WHERE {self._files}.rowid < {self.count}
+        )"""
 
-def litter_of(folder: Location, selection: Selection, pattern: str) -> Litter:
-    return Litter(folder.name, [pattern, *selection.include])
+    def skipped(self) -> Counter[str]:
+        """Once the listing has ended."""
+        kept = self._database.value(f"SELECT count(*) FROM {self.files}") if len(self._outputs) else self.count
+        return self._skipped + Counter({OWN_OUTPUT: self.count - kept})
 
+    def is_in_scope(self, name: str) -> bool:
+        return self._left_out_as(unescaped(name)) is None
 
-def split_glob(source: Location) -> tuple[Location, str] | None:
-    """The folder to list and the pattern below it."""
-    if not (magic := re.search(r"[*?[]", source.url)):
-        return None
-    cut = source.url.rindex("/", 0, magic.start())
-    return Location(source.url[:cut] or "/", source.options), source.url[cut + 1 :]
+    def drop(self) -> None:
+        self._files.drop()
 
+    def _list(self) -> None:
+        try:
+            rows, due = [], time.monotonic() + _SECONDS_AN_APPEND
+            for entry in self.folder.walk():
+                if row := self._row(entry):
+                    rows.append(row)
+                if len(rows) >= _ROWS_AN_APPEND or time.monotonic() > due:
+                    self._append(rows)
+                    rows, due = [], time.monotonic() + _SECONDS_AN_APPEND
+            self._append(rows)
+        except Exception as error:  # also how it ends when the database has been closed
+            self._failure = error
 
-def selected(names: Column, selection: Selection) -> Array:
-    if not selection.include and not selection.exclude:
-        return np.ones(len(names), bool)
-    included, excluded = matcher(selection.include or ["*"]), matcher(selection.exclude)
-    return mask(mapped(lambda name: included(name) and not excluded(name), pa.bool_(), names))
+    def _append(self, rows: list[tuple[object, ...]]) -> None:
+        self._files.append(from_rows(rows, _LISTED))
+        self.count += len(rows)
 
+    def _row(self, entry: Entry) -> tuple[object, ...] | None:
+        path = entry.path
+        if path.endswith("/" + MARKER):
+            self._outputs.append(pa.table({"prefix": pa.array([escaped(path.removesuffix(MARKER))], TEXT)}))
+        extension = extension_of(path) if entry.problem else ""
+        if entry.problem and extension not in EXTENSIONS and extension not in _NEVER_IMAGES:
+            path = path.removesuffix("/") + "/"  # for all we know, it is a folder
+        is_unlisted_folder = bool(entry.problem) and path.endswith("/")
+        if (kind := self._left_out_as(path, is_unlisted_folder)) is not None:
+            if kind:
+                self._skipped[kind] += 1
+            return None
+        name, status = escaped(path), None
+        if entry.problem:
+            is_away = entry.fault is Fault.BROKEN_LINK and is_unlisted_folder
+            status = "unavailable" if is_away or entry.fault is Fault.STORAGE else "missing"
+        wanted = self._match.reference_stem(name) if self._match else None
+        return name, entry.size, entry.stamp, status, entry.problem or None, entry.archived, wanted
 
-def matcher(globs: Sequence[str]) -> Callable[[str], bool]:
-    """As in .gitignore, a glob without a slash matches at any depth, and a folder's covers its contents."""
-    anchored = [
-        glob.strip("/").removeprefix("./") if "/" in glob.rstrip("/") else f"**/{glob.strip('/')}" for glob in globs
-    ]
-    patterns = [_whole(form, re.IGNORECASE) for glob in anchored for form in (glob, f"{glob}/**")]
-    return lambda path: any(pattern.match(path) for pattern in patterns)
-
-
-def _whole(glob: str, flags: int = 0) -> re.Pattern[str]:
-    try:
-        return re.compile(glob_translate(re.sub(r"(?<![^/])\*\*(?=[^/])", "**/*", glob)), flags)
-    except (ValueError, re.error):
-        raise UsageError(f"'{glob}' is not a valid glob; write ** as a folder of its own, as in **/*.jpg.") from None
-
-
-def _not_an_image(path: str, unlisted: bool, any_extension: bool) -> str:
-    if unlisted:
-        return ""
-    if not path or path.endswith("/"):
-        return "directory markers"
-    extension = extension_of(path)
-    if extension in EXTENSIONS:
-        return ""
-    return _NEVER_IMAGES.get(extension, "" if any_extension else OTHER_FILES)
+    def _left_out_as(self, path: str, is_unlisted_folder: bool = False) -> str | None:
+        """None for an image, and nothing for a file that is not even counted."""
+        if self._hidden and path.startswith(self._hidden):
+            return ""
+        if self._glob and not is_unlisted_folder and not self._glob.match(path):
+            return ""
+        if self._excluded(path) or (self._selection.include and not is_unlisted_folder and not self._included(path)):
+            return "excluded"
+        if kind := self._litter.kind(path):
+            return kind
+        extension = extension_of(path)
+        if is_unlisted_folder or extension in EXTENSIONS:
+            return None
+        if not path or path.endswith("/"):
+            return "directory markers"
+        takes_any_extension = self._selection.all_files or self._selection.include
+        return _NEVER_IMAGES.get(extension, None if takes_any_extension else OTHER_FILES)

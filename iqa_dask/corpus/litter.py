@@ -8,7 +8,7 @@ _FOLDERS = {
     "snapshots and bins": r"#snapshot|@recently-snapshot|\.zfs|\.snapshots?|\.stversions"
     r"|#recycle|@recycle|\$recycle\.bin|\.dtrash|\.trash(?:es|-[^/]*)?",
     "previews": r"@eadir|\.thumbnails|\.@__thumb|[^/]*\.lrdata",
-    "system files": r"__macosx|\.appledouble|\.git",
+    "system files": r"__macosx|\.appledouble|\.git|lost\+found|system volume information",
 }
 _FOLDER_NAMES = {kind: re.compile(names) for kind, names in _FOLDERS.items()}
 _LIBRARY, _ORIGINALS = ".photoslibrary", ("originals", "masters")

@@ -2,28 +2,33 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import chain
 from unicodedata import normalize
 
 import pyarrow as pa
 
-from iqa_dask.corpus.columns import carried_columns, check_roles, find_roles, names_role
-from iqa_dask.corpus.corpus import FILES, Selection
+from iqa_dask.corpus.columns import check_roles, find_roles, names_role
+from iqa_dask.corpus.corpus import FILES, SIDES, Corpus, Selection
+from iqa_dask.corpus.files import FileReader
+from iqa_dask.corpus.folders import AS_GIVEN, References, with_wanted
+from iqa_dask.corpus.indexes import Carried, Index
+from iqa_dask.corpus.match import Match
 from iqa_dask.corpus.names import unescaped
 from iqa_dask.corpus.sheet import Sheet
 from iqa_dask.corpus.sheet_files import TableReader
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.base import Entry, Store
+from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import Column, firsts, from_rows, positions, slices
+from iqa_dask.storage.paths import looks_like_windows
+from iqa_dask.tables import Column, firsts, from_rows, in_python, positions
 from iqa_dask.text import without_secrets
 
 _PROBED = 20
 
 
-def read_manifest(
-    manifest: Location, selection: Selection, reference: Location | None
-) -> tuple[Column, Column | None, pa.Table]:
-    """The images' paths, the references' if it names any, and the other columns."""
+def open_manifest(database: Database, manifest: Location, reference: Location | None, selection: Selection) -> Corpus:
     chosen = selection.columns
     check_roles(chosen)
     folders = {"image": manifest.parent, "reference": reference or manifest.parent}
@@ -33,17 +38,30 @@ def read_manifest(
         encoding=selection.encoding,
         named_files=lambda sheet: named_files(sheet, chosen, folders),
     )
-    sheet = reader.read(manifest)
-    roles = find_roles(sheet, chosen)
+    sheets = reader.slices(manifest, database.folder)
+    first = next(sheets)
+    roles = find_roles(first, chosen)
     if "image" not in roles:
-        found = ", ".join(sheet.cells.column_names)
+        found = ", ".join(first.cells.column_names)
         raise UsageError(f"{manifest} has no image column, only {found}; name it with --column image=NAME.")
-    images = sheet.text(roles["image"])
-    sheet.refuse(images.is_null(), roles["image"], "so the row names no image; fill it in or remove the row")
-    references = sheet.text(roles["reference"]) if "reference" in roles else None
-    if references is not None and references.null_count == len(references):
-        references = None
-    return images, references, carried_columns(sheet, roles, selection)
+    index, carried = Index(database, selection), Carried(database, roles, selection)
+    match = Match(selection.match) if selection.match else None
+    for sheet in chain([first], sheets):
+        paths = sheet.text(roles["image"])
+        sheet.refuse(paths.is_null(), roles["image"], "so the row names no image; fill it in or remove the row")
+        images = with_wanted(locate(paths, folders["image"]), match)
+        kept = index.selected(images["name"])
+        references = sheet.text(roles["reference"]).filter(kept) if "reference" in roles else None
+        index.add(images.filter(kept), None if references is None else locate(references, folders["reference"]))
+        carried.add(sheet, kept)
+
+    if not index.has_references:
+        images_sql = f"(SELECT *, rowid AS place FROM {index.images})"
+        corpus = References(database, reference, manifest.parent, selection).corpus(images_sql, AS_GIVEN, ("image",))
+        return replace(corpus, carried=carried.table(), skipped=index.skipped)
+    if selection.match or selection.pair_by != "path" or (reference and reference.stat()):
+        raise UsageError(f"{manifest} names its references; --reference can only be the folder that holds them.")
+    return index.corpus(FileReader(folders["image"], folders["reference"], SIDES), carried.table())
 
 
 def named_files(sheet: Sheet, chosen: Mapping[str, str], folders: Mapping[str, Location]) -> dict[str, bool]:
@@ -52,7 +70,10 @@ def named_files(sheet: Sheet, chosen: Mapping[str, str], folders: Mapping[str, L
     for role, title in find_roles(sheet, chosen).items():
         if role in folders:
             paths = list(dict.fromkeys(beyond_ascii(sheet.text(title))))[:_PROBED]
-            found |= {path: file[-1] is None for path, file in zip(paths, _located(paths, folders[role]), strict=True)}
+            found |= {
+                path: file[FILES.names.index("status")] is None
+                for path, file in zip(paths, _located(paths, folders[role]), strict=True)
+            }
     return found
 
 
@@ -64,7 +85,7 @@ def locate(written: Column, folder: Location) -> pa.Table:
     """The file that each written path means. Each distinct one is looked up once."""
     distinct = written.drop_null()
     distinct = distinct.take(firsts(distinct))
-    files = from_rows((row for (paths,) in slices(distinct) for row in _located(paths, folder)), FILES)
+    files = from_rows((row for (paths,) in in_python(distinct) for row in _located(paths, folder)), FILES)
     return files.take(positions(written, distinct))
 
 
@@ -78,10 +99,13 @@ def _located(written: list[str], folder: Location) -> Iterator[tuple[object, ...
             if entry:
                 paths[index], entries[index] = others[index], entry
     for name, path, entry in zip(written, paths, entries, strict=True):
-        _, size, stamp, problem = entry or Entry(
-            path, problem="The file does not exist; check its path in the manifest."
-        )
-        yield without_secrets(name if "\\" not in name else path), path, size, stamp, None, problem or None
+        shown = without_secrets(name if "\\" not in name else path)
+        if entry is None:
+            cure = "write it as this system knows it" if looks_like_windows(name) else "check its path in the manifest"
+            yield shown, path, 0, 0, None, "missing", f"The file does not exist; {cure}.", False
+        else:
+            status = "unavailable" if entry.problem else None
+            yield shown, path, entry.size, entry.stamp, None, status, entry.problem or None, entry.archived
 
 
 def _stat(paths: list[str], folder: Location) -> list[Entry | None]:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import zarr
 
 from iqa_dask.arrays import Array
-from iqa_dask.corpus.corpus import SIDES, Corpus, File
+from iqa_dask.corpus.corpus import SIDES, File, Reader
 from iqa_dask.corpus.pack_store import BYTES, RECEIPTS, VERDICTS
 from iqa_dask.errors import CorruptError
 from iqa_dask.storage.location import Location
@@ -26,18 +26,18 @@ _FILES_A_CHUNK, _SMALLEST_CHUNK, _LARGEST_CHUNK = 32, 1 << 20, 1 << 25
 _CHUNKS_A_SEGMENT, _FILES_A_SEGMENT = 8, 20_000
 
 
-def file_keys(corpus: Corpus) -> dict[str, Column]:
+def file_keys(rows: pa.Table, reader: Reader) -> dict[str, Column]:
     """For each side, a key that changes with the file's address or fingerprint; null where there is no file."""
 
     def of_side(side: str, verdict: str) -> Column:
         def key(refusal: str | None, path: str | None, size: int, stamp: int) -> bytes | None:
             if refusal or path is None:
                 return None
-            address = corpus.reader.witness(File(path, size, stamp, 0, side)).url
-            identity = corpus.reader.identity(File(path, size, stamp, 0, side))
+            address = reader.witness(File(path, size, stamp, 0, side)).url
+            identity = reader.identity(File(path, size, stamp, 0, side))
             return hashlib.blake2b(ascii((address, str(identity), size, stamp)).encode(), digest_size=16).digest()
 
-        columns = (corpus.rows[name] for name in (verdict, f"{side}_path", f"{side}_size", f"{side}_stamp"))
+        columns = (rows[name] for name in (verdict, f"{side}_path", f"{side}_size", f"{side}_stamp"))
         return mapped(key, pa.binary(16), *columns)
 
     return {"image": of_side("image", "status"), "reference": of_side("reference", "pair_status")}

@@ -1,8 +1,10 @@
 """A pack store: the files' own bytes, end to end in one zarr array, and an index of where each lies."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,14 @@ import zarr
 
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.chunks import ChunkCache, broken_chunk, corruption_as_damage
-from iqa_dask.corpus.corpus import SIDES, Corpus, File, Read, Reader
+from iqa_dask.corpus.corpus import SIDES, Corpus, File, Read, Reader, Selection
+from iqa_dask.corpus.indexes import Index
 from iqa_dask.errors import CorruptError, UsageError
 from iqa_dask.storage.base import MissingError, stamp_of
+from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.zarr_store import ZarrStore
-from iqa_dask.tables import from_parquet, mapped, numbers
+from iqa_dask.tables import mapped, numbers, parquet_slices
 
 BYTES, INDEX, RECEIPTS = "data/bytes", "data/index.parquet", "data/receipts"
 VERDICTS = ("status", "reason", "pair_status", "pair_reason")
@@ -67,18 +71,37 @@ class PackReader(Reader):
         return chunk
 
 
-def read_index(store: Location) -> pa.Table:
+def index_slices(store: Location, scratch: Path) -> Iterator[pa.Table]:
     try:
-        return from_parquet((store / INDEX).read())
+        with (store / INDEX).opened(scratch) as stream:
+            yield from parquet_slices(stream)
     except MissingError:
         raise UsageError(f"{store} is not fully packed yet; run the same pack command again.") from None
     except CorruptError:
         raise UsageError(f"{store / INDEX} is damaged; delete it and run pack again.") from None
 
 
-def open_pack(store: Location) -> Corpus:
-    index = read_index(store)
-    columns = {name: index[name] for name in VERDICTS}
+def open_pack(database: Database, store: Location, selection: Selection) -> Corpus:
+    slices, index = index_slices(store, database.folder), Index(database, selection)
+    blank = next(slices)
+    rows = database.create("corpus", _as_rows(blank).schema)
+    others = blank.drop_columns(list(OWN_COLUMNS)).schema
+    carried = database.create("carried", others, own=()) if others.names else None
+    for piece in slices:
+        piece = piece.filter(index.selected(piece["image"]))
+        rows.append(_as_rows(piece))
+        if carried is not None:
+            carried.append(piece.select(others.names))
+    try:
+        metadata = zarr.open_array(ZarrStore(store), path=BYTES, zarr_format=3).metadata
+    except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
+        raise UsageError(f"{store / BYTES}/zarr.json is missing or damaged; restore it, or pack anew.") from error
+    has_references = database.value(f"SELECT count(reference) + count(pair_status) > 0 FROM {rows}")
+    return Corpus(rows, PackReader(store, metadata), has_references, carried, index.skipped)
+
+
+def _as_rows(index: pa.Table) -> pa.Table:
+    columns = {name: index[name] for name in VERDICTS} | {"archived": pa.nulls(len(index), pa.bool_())}
     for side in SIDES:
         digests = index[f"{side}_sha256"]
         columns |= {
@@ -88,8 +111,4 @@ def open_pack(store: Location) -> Corpus:
             f"{side}_stamp": mapped(stamp_of, pa.int64(), pc.fill_null(digests, "")),
             f"{side}_at": index[f"{side}_offset"],
         }
-    try:
-        metadata = zarr.open_array(ZarrStore(store), path=BYTES, zarr_format=3).metadata
-    except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
-        raise UsageError(f"{store / BYTES}/zarr.json is missing or damaged; restore it, or pack anew.") from error
-    return Corpus(pa.table(columns), PackReader(store, metadata), index.drop_columns(list(OWN_COLUMNS)))
+    return pa.table(columns)

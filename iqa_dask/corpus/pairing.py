@@ -1,101 +1,127 @@
-"""Finding each copy's reference by name, never by position."""
+"""Finding each copy's reference by name, never by position.
 
-from collections.abc import Iterator
-from typing import NamedTuple
+A copy and a reference are candidates if their paths agree but for extension, letter case and the composition of
+accents. Of a copy's candidates, those that agree most strictly count. One is its reference; two leave it unpaired.
+"""
 
-import numpy as np
+from collections.abc import Sequence
+
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from iqa_dask.arrays import Array
-from iqa_dask.corpus.match import Match
-from iqa_dask.images.formats import UNDEVELOPED, extension_of
-from iqa_dask.tables import TEXT, Column, firsts, groups, joined, mapped, mask, numbers, positions, valid, where
+from iqa_dask.corpus.corpus import rows_of
+from iqa_dask.images.formats import UNDEVELOPED
+from iqa_dask.storage.database import Database, Table
+from iqa_dask.tables import TEXT
+
+_MACROS = r"""
+CREATE OR REPLACE MACRO stem_of(path) AS regexp_replace(path, '([^/])\.[^./]*$', '\1');
+CREATE OR REPLACE MACRO extension_of(path) AS lower(regexp_extract(path, '\.([^./]*)$', 1));
+CREATE OR REPLACE MACRO file_name_of(path) AS regexp_extract(path, '[^/]*$');
+CREATE OR REPLACE MACRO folded(text) AS lower(nfc_normalize(text));
+"""
 
 
-class Pairs(NamedTuple):
-    references: pa.Table  # a row for each name
-    reasons: Column  # where there is none
-    remarks: Column
-    unused: Column
+class Masters:
+    """The references to choose from, given as SQL for files. With `by_name`, their folders do not count."""
 
-
-def pair(names: Column, references: pa.Table, match: str | None = None, by_name: bool = False) -> Pairs:
-    """Of a master that exists both developed and not, the developed file is taken."""
-    masters = stems(references["name"])
-    rank = numbers(mapped(lambda name: UNDEVELOPED.get(extension_of(name), 0), pa.int64(), references["name"]))
-    best_rank = np.full(len(references), 9)
-    np.minimum.at(best_rank, groups(masters), rank)
-    passed_over = rank > best_rank[groups(masters)]
-
-    shorten = file_names if by_name else lambda paths: paths
-    wanted = shorten(wanted_stems(names, match) if match else stems(names))
-    candidates = shorten(references["name"])
-    ways = _ways_to_match(None if match else shorten(names), wanted, candidates, where(~passed_over, stems(candidates)))
-    chosen, rival = np.full(len(names), -1), np.full(len(names), -1)
-    for keys, known in ways:
-        first, second = _lookup(keys, known)
-        undecided = chosen < 0
-        chosen[undecided], rival[undecided] = first[undecided], second[undecided]
-        if (chosen >= 0).all():
-            break
-    if by_name:  # a namesake in another folder is another picture, whatever its extension
-        first, second = _lookup(
-            folded(wanted), where(np.isin(np.arange(len(masters)), firsts(masters)), folded(file_names(masters)))
+    def __init__(self, database: Database, files: str, by_name: bool = False, prefers_developed: bool = True) -> None:
+        self._database, self._by_name = database, by_name
+        database.run(_MACROS)
+        ranks = UNDEVELOPED if prefers_developed else {}
+        self.table = database.keep(
+            "masters",
+            f"""WITH ranked AS (
+                SELECT *, stem_of(name) AS stem,
+                    coalesce(($ranks::INT[])[list_position($extensions::VARCHAR[], extension_of(name))], 0) AS rank
+                FROM {files}
+            ),
+            -- Of a master that exists in several forms, the most developed one is taken.
+            with_twins AS (
+                SELECT stem, min(rank) AS best_rank, arg_max(name, rank) AS twin FROM ranked
+                WHERE stem IN (SELECT stem FROM ranked WHERE rank > 0)
+                GROUP BY stem HAVING min(rank) < max(rank)
+            )
+            SELECT ranked.* EXCLUDE (rank), coalesce(rank > best_rank, false) AS is_passed_over,
+                CASE WHEN rank = best_rank THEN twin END AS twin
+            FROM ranked LEFT JOIN with_twins USING (stem)""",
+            ranks=list(ranks.values()),
+            extensions=list(ranks),
         )
-        chosen, rival = np.where(second >= 0, first, chosen), np.where(second >= 0, second, rival)
 
-    def named(indices: Array) -> Column:
-        return references["name"].take(pa.array(indices, mask=(indices < 0) | (rival < 0)))
+    def choices(self, copies: Table, is_matched: bool) -> Table:
+        """For each copy that has candidates, its `master` and any `rival`, all by row number.
 
-    torn = joined("Both ", named(chosen), " and ", named(rival), " could be its reference; remove or rename one.")
-    absent = joined(
-        "No reference is named ", pc.if_else(chosen < 0, wanted, None), ".*; add one, or use --match or --pair-by name."
+        With `is_matched`, the column `wanted` has the reference's path without its extension.
+        """
+        shown = "file_name_of({})" if self._by_name else "{}"
+        copy_name = "NULL" if is_matched else shown.format("copy.name")
+        wanted = shown.format("copy.wanted" if is_matched else "stem_of(copy.name)")
+        name, stem = shown.format("master.name"), shown.format("master.stem")
+        return self._database.keep(
+            "choices",
+            f"""WITH candidates AS MATERIALIZED (
+                SELECT copy.rowid AS copy, master.rowid AS master, hash(master.stem) AS picture,
+                    CASE WHEN {copy_name} = {name} THEN 1
+                        WHEN {wanted} = {stem} AND NOT is_passed_over THEN 2
+                        WHEN folded({copy_name}::VARCHAR) = folded({name}) THEN 3
+                        WHEN NOT is_passed_over THEN 4
+                    END AS looseness
+                FROM {copies} AS copy JOIN {self.table} AS master ON folded({wanted}) = folded({stem})
+            ),
+            strictest AS (
+                -- By name alone, a namesake in another folder is another picture, however well either fits.
+                SELECT copy, min(looseness) AS least, $by_name AND min(picture) <> max(picture) AS has_namesakes
+                FROM candidates GROUP BY copy
+            )
+            SELECT copy, min(master) AS master, nullif(max(master), min(master)) AS rival
+            FROM candidates JOIN strictest USING (copy)
+            WHERE looseness = least OR (has_namesakes AND looseness IS NOT NULL)
+            GROUP BY copy""",
+            by_name=self._by_name,
+        )
+
+    def paired_rows(self, copies: Table, is_matched: bool, order: str) -> tuple[Table, Table]:
+        """The rows of a corpus, and the names of the references that no copy has."""
+        choices, masters = self.choices(copies, is_matched), self.table
+        wanted = "image.wanted" if is_matched else "stem_of(image.name)"
+        rows = rows_of(
+            self._database,
+            f"""{copies} AS image
+            LEFT JOIN {choices} AS choice ON choice.copy = image.rowid
+            LEFT JOIN {masters} AS reference ON reference.rowid = CASE WHEN rival IS NULL THEN choice.master END
+            LEFT JOIN (
+                SELECT copy, least(one.name, other.name) || ' and ' || greatest(one.name, other.name) AS names
+                FROM {choices}
+                JOIN {masters} AS one ON one.rowid = master JOIN {masters} AS other ON other.rowid = rival
+            ) AS torn ON torn.copy = image.rowid""",
+            unpaired=f"""CASE
+                WHEN {wanted} IS NULL THEN '--match finds nothing in its path; change the pattern.'
+                WHEN choice.master IS NULL
+                    THEN 'No reference is named ' || {wanted} || '.*; add one, or use --match or --pair-by name.'
+                WHEN rival IS NOT NULL THEN 'Both ' || torn.names || ' could be its reference; remove or rename one.'
+            END""",
+            remark="'reference: the developed file is preferred to ' || reference.twin",
+            order=order,
+        )
+        unused = self._database.keep(
+            "unused",
+            f"""WITH used AS (SELECT master FROM {choices} WHERE rival IS NULL)
+            SELECT name FROM {masters} ANTI JOIN used ON master = {masters}.rowid
+            WHERE NOT is_passed_over ORDER BY name""",
+        )
+        choices.drop()
+        return rows, unused
+
+
+def find_names(database: Database, names: Sequence[str], among: Sequence[str]) -> list[int | None]:
+    """For each name, the one place in `among` that pairing would choose. For lists that are in memory anyway."""
+    copies = database.hold("names", [pa.table({"name": pa.array(names, TEXT)})], own=["name"])
+    known = database.hold("known", [pa.table({"name": pa.array(among, TEXT)})], own=["name"])
+    masters = Masters(database, f"(SELECT name, rowid AS place FROM {known})", prefers_developed=False)
+    found = database.arrow(
+        f"""SELECT place FROM {copies}
+        LEFT JOIN {masters.choices(copies, is_matched=False)} ON copy = {copies}.rowid AND rival IS NULL
+        LEFT JOIN {masters.table} ON master = {masters.table}.rowid
+        ORDER BY {copies}.rowid"""
     )
-    unmatched = where(~valid(wanted), "--match finds nothing in its path; change the pattern.")
-    reasons = pc.coalesce(unmatched, where(chosen < 0, absent), where(rival >= 0, torn))
-    paired = (chosen >= 0) & (rival < 0)
-    indices = pa.array(chosen, mask=~paired)
-    twins = references["name"].take(positions(where(~passed_over, masters), where(passed_over, masters))).take(indices)
-    remarks = where(valid(twins), joined("reference: the developed file is preferred to ", twins))
-    used = np.bincount(chosen[paired], minlength=len(references)) > 0
-    used |= passed_over & mask(pc.is_in(masters, masters.filter(used)))
-    return Pairs(references.take(indices), reasons, remarks, references["name"].filter(~used))
-
-
-def wanted_stems(names: Column, match: str) -> Column:
-    return mapped(Match(match).reference_stem, TEXT, names)
-
-
-def file_names(paths: Column) -> Column:
-    return pc.replace_substring_regex(paths, r"^.*/", "")
-
-
-def stems(names: Column) -> Column:
-    return pc.replace_substring_regex(names, r"([^/])\.[^./]*$", r"\1")
-
-
-def folded(names: Column) -> Column:
-    return pc.utf8_lower(pc.utf8_normalize(names, "NFD"))
-
-
-def _ways_to_match(
-    names: Column | None, wanted: Column, references: Column, reference_stems: Column
-) -> Iterator[tuple[Column, Column]]:
-    """Strictest first."""
-    if names is not None:
-        yield names, references
-    yield wanted, reference_stems
-    if names is not None:
-        yield folded(names), folded(references)
-    yield folded(wanted), folded(reference_stems)
-
-
-def _lookup(keys: Column, candidates: Column) -> tuple[Array, Array]:
-    """The first candidate equal to each key, and another such; -1 for none."""
-    first = numbers(positions(keys, candidates), -1)
-    group = groups(candidates)
-    last = np.zeros(len(candidates), int)
-    last[group] = np.arange(len(candidates))
-    other = np.append(last[group], -1)[first]
-    return first, np.where(other == first, -1, other)
+    return list(found["place"].to_pylist())

@@ -14,14 +14,16 @@ import zarr
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.corpus.chunks import BUDGET, ChunkCache, broken_chunk, corruption_as_damage
-from iqa_dask.corpus.columns import carried_columns, find_roles
-from iqa_dask.corpus.corpus import Corpus, File, Read, Reader, Selection, changed, files_table, side_by_side
+from iqa_dask.corpus.columns import find_roles
+from iqa_dask.corpus.corpus import Corpus, File, Read, Reader, Selection, changed, files_table
+from iqa_dask.corpus.indexes import Carried, Index
 from iqa_dask.corpus.sheet import Sheet
 from iqa_dask.errors import CorruptError, UsageError, parsing
 from iqa_dask.storage.base import stamp_of
+from iqa_dask.storage.database import SLICE, Database
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.zarr_store import ZarrStore
-from iqa_dask.tables import TEXT, numbers
+from iqa_dask.tables import TEXT, Column, numbers
 
 Stamps = dict[str, int | None]
 _ARRAYS = {"image": "distorted", "reference": "reference"}
@@ -33,6 +35,8 @@ _CURE = "write it again"
 @dataclass(frozen=True)
 class PixelReader(Reader):
     """A row's stamp sums those of the objects that hold its pixels."""
+
+    rows_are_positions = True
 
     store: Location
     metadata: Mapping[str, Any]
@@ -89,7 +93,7 @@ class PixelReader(Reader):
         return np.asarray(cache.get((file.side, first), step * file.size, load)[file.at - first])
 
 
-def open_pixel_store(store: Location, selection: Selection, data_range: float | None) -> Corpus:
+def open_pixel_store(database: Database, store: Location, selection: Selection, data_range: float | None) -> Corpus:
     try:
         with parsing():
             group: Any = zarr.open_group(ZarrStore(store), mode="r+", use_consolidated=False)
@@ -101,9 +105,18 @@ def open_pixel_store(store: Location, selection: Selection, data_range: float | 
     reader = PixelReader(
         store, {side: array.metadata for side, array in arrays.items()}, selection.allow_missing_chunks
     )
-    names, carried, former_names = _labels(group, arrays["image"], selection)
-    sides = [_files(store, side, array, names, selection.allow_missing_chunks) for side, array in arrays.items()]
-    return Corpus(side_by_side(*sides), reader, carried, former_names=former_names)
+    labels, index = _Labels(group, arrays["image"], selection), Index(database, selection)
+    carried = Carried(database, labels.roles, selection)
+    stamps = {side: _chunk_stamps(store, side, array, selection.allow_missing_chunks) for side, array in arrays.items()}
+    for start in range(0, labels.count, SLICE):
+        rows = np.arange(start, min(start + SLICE, labels.count))
+        sheet = labels.sheet(rows)
+        names = labels.names(sheet)
+        kept = index.selected(names)
+        files = {side: _files(array, rows, names, stamps[side]).filter(kept) for side, array in arrays.items()}
+        index.add(files["image"], files.get("reference"))
+        carried.add(sheet, kept)
+    return index.corpus(reader, carried.table())
 
 
 def _check(array: Any, name: str, count: int, data_range: float | None) -> None:
@@ -118,42 +131,54 @@ def _check(array: Any, name: str, count: int, data_range: float | None) -> None:
         )
 
 
-def _files(store: Location, side: str, array: Any, names: pa.Array, allow_missing: bool) -> pa.Table:
-    count, depth = array.shape[0], (array.shards or array.chunks)[0]
-    stamps = np.full(-(-count // depth), _description(array.metadata, allow_missing))
+def _chunk_stamps(store: Location, side: str, array: Any, allow_missing: bool) -> Array:
+    """One for each chunk along the first dimension."""
+    stamps = np.full(-(-array.shape[0] // _depth(array)), _description(array.metadata, allow_missing))
     for entry in (store / _ARRAYS[side]).walk():
         if (chunk := re.fullmatch(r"(?:c[./])?(\d+)(?:[./]\d+)+", entry.path)) and int(chunk[1]) < len(stamps):
             stamps[int(chunk[1]) :][:1] += _object_stamp(f"{_ARRAYS[side]}/{entry.path}", entry.stamp)
-    indices = pa.array(np.arange(count))
-    size = math.prod(array.shape[1:]) * array.dtype.itemsize
-    stamps = stamps.repeat(depth)[:count]
-    return files_table(count, name=names, path=indices.cast(TEXT), size=np.full(count, size), stamp=stamps, at=indices)
+    return stamps
 
 
-def _labels(group: Any, distorted: Any, selection: Selection) -> tuple[pa.Array, pa.Table, pa.Array]:
-    """The rows' names; the other arrays along them, such as opinions or classes; and the first release's names."""
-    count = distorted.shape[0]
-    dimensions = (
-        getattr(distorted.metadata, "dimension_names", None) or distorted.attrs.get("_ARRAY_DIMENSIONS") or [None]
+def _depth(array: Any) -> int:
+    return int((array.shards or array.chunks)[0])
+
+
+def _files(array: Any, rows: Array, names: Column, stamps: Array) -> pa.Table:
+    places = pa.array(rows)
+    sizes = np.full(len(rows), math.prod(array.shape[1:]) * array.dtype.itemsize)
+    return files_table(
+        len(rows), name=names, path=places.cast(TEXT), size=sizes, stamp=stamps[rows // _depth(array)], at=places
     )
-    coordinates = str(distorted.attrs.get("coordinates", "")).split()
-    columns = {}
-    for name in dict.fromkeys([dimensions[0], *coordinates, *_NAMES, *_RATINGS, *selection.columns.values()]):
-        if name and getattr(array := group.get(name), "shape", None) == (count,):
-            values = array[:]
+
+
+class _Labels:
+    """The arrays along the first dimension: names, opinions, and other coordinates such as classes."""
+
+    def __init__(self, group: Any, distorted: Any, selection: Selection) -> None:
+        self.count = distorted.shape[0]
+        dimensions = getattr(distorted.metadata, "dimension_names", None) or distorted.attrs.get("_ARRAY_DIMENSIONS")
+        dimension = dimensions[0] if dimensions else None
+        coordinates = str(distorted.attrs.get("coordinates", "")).split()
+        self._arrays = {}
+        for name in dict.fromkeys([dimension, *coordinates, *_NAMES, *_RATINGS, *selection.columns.values()]):
+            if name and getattr(array := group.get(name), "shape", None) == (self.count,):
+                self._arrays[name] = array
+        found = find_roles(self.sheet(np.arange(1)), selection.columns)
+        self.roles = {role: title for role, title in found.items() if role not in _ARRAYS}
+        if titles := [title for title in (selection.columns.get("image"), dimension, *_NAMES) if title in self._arrays]:
+            self.roles["image"] = str(titles[0])
+
+    def sheet(self, rows: Array) -> Sheet:
+        columns = {}
+        for name, array in self._arrays.items():
+            values = array[rows[0] : rows[-1] + 1]
             columns[name] = pa.array(values.tolist()).cast(TEXT) if values.dtype.kind in "OSTU" else pa.array(values)
+        return Sheet("the zarr store", pa.table(columns), pa.array(rows))
 
-    def first_of(*titles: str | None) -> tuple[str | None, pa.Array]:
-        title = next((title for title in titles if title in columns), None)
-        numbered = pa.array(np.arange(count)).cast(TEXT)
-        return title, pc.coalesce(columns[title].cast(TEXT), numbered) if title else numbered
-
-    former_names = first_of(dimensions[0], *coordinates, "image", "name", "names")[1]
-    label, names = first_of(selection.columns.get("image"), dimensions[0], *_NAMES)
-    sheet = Sheet("the zarr store", pa.table(columns), pa.array(np.arange(count)))
-    roles = find_roles(sheet, selection.columns)
-    roles = {role: title for role, title in roles.items() if role not in _ARRAYS} | ({"image": label} if label else {})
-    return names, carried_columns(sheet, roles, selection), former_names
+    def names(self, sheet: Sheet) -> Column:
+        numbered = sheet.lines.cast(TEXT)
+        return pc.coalesce(sheet.cells[self.roles["image"]].cast(TEXT), numbered) if "image" in self.roles else numbered
 
 
 def _description(metadata: Any, allow_missing: bool) -> int:

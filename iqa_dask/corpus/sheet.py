@@ -56,28 +56,44 @@ class Sheet:
         written = written.filter(pc.invert(pc.is_in(pc.utf8_lower(written), pa.array(_ABSENT, TEXT))))
         return bool(len(written) and mask(pc.match_substring_regex(written, _NUMBER)).mean() > 0.5)
 
-    def typed(self, column: str) -> Column:
-        """Numbers where every cell is one and nothing is lost by it; otherwise text."""
-        cells = self.cells[column]
-        if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type) or pa.types.is_boolean(cells.type):
-            return cells
+    def kind(self, column: str) -> pa.DataType:
+        """Numbers where every cell is one and nothing is lost by it; otherwise text. Null if no cell tells."""
+        if _is_typed(self.cells[column]):
+            return self.cells[column].type
         written = self.text(column)
         if mask(pc.match_substring_regex(written, r"^\+|^0\d|^\d{16,}$|^\d+[eE]\d+$")).any():
-            return written
+            return TEXT
         try:
             values = self.numbers(column)
         except UsageError:
-            return written
+            return TEXT
         if values.null_count == len(values):
-            return written
-        whole = not values.null_count and mask(pc.match_substring_regex(written, r"^-?\d+$")).all()
-        return values.cast(pa.int64(), safe=False) if whole else values
+            return pa.null()
+        is_whole = not values.null_count and mask(pc.match_substring_regex(written, r"^-?\d+$")).all()
+        return pa.int64() if is_whole else pa.float64()
+
+    def typed(self, column: str, kind: pa.DataType | None = None) -> Column:
+        kind = self.kind(column) if kind is None else kind
+        if _is_typed(self.cells[column]):
+            return self.cells[column]
+        return self.text(column) if kind in (TEXT, pa.null()) else self.numbers(column).cast(kind, safe=False)
+
+    def plain_cells(self) -> pa.Table:
+        """With whatever is not a number or a truth as text."""
+        cells = self.cells
+        return pa.table(
+            {title: cells[title] if _is_typed(cells[title]) else self.text(title) for title in cells.column_names}
+        )
 
     def refuse(self, wrong: Column, column: str, why: str) -> None:
         if (found := mask(wrong)).any():
             at = int(found.argmax())
             value = self.cells[column][at].as_py()
             raise UsageError(f"Line {self.lines[at]} of {self.name} has '{value or ''}' as {column}, {why}.")
+
+
+def _is_typed(cells: Column) -> bool:
+    return bool(pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type) or pa.types.is_boolean(cells.type))
 
 
 def cell_text(value: Any) -> str | None:

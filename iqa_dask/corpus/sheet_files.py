@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
+from pathlib import Path
 from typing import IO, Any
 
 import pyarrow as pa
@@ -56,9 +57,9 @@ class TableReader:
     def read(self, file: Location) -> Sheet:
         return Sheet.joined(list(self.slices(file)))
 
-    def slices(self, file: Location) -> Iterator[Sheet]:
+    def slices(self, file: Location, scratch: Path | None = None) -> Iterator[Sheet]:
         name, has_rows = str(file), False
-        with file.opened() as stream:
+        with file.opened(scratch) as stream:
             for sheet in self._slices(stream, name):
                 has_rows = True
                 yield sheet

@@ -6,8 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from iqa_dask.arrays import Array
-from iqa_dask.corpus.corpus import SIDES, Reader, file_of
-from iqa_dask.storage.location import Location
+from iqa_dask.corpus.corpus import SIDES, Reader
 from iqa_dask.tables import groups, numbers, valid
 
 SHORTEST, LONGEST, MOST_BYTES = 0.2, 4.0, 1 << 26
@@ -19,9 +18,10 @@ class Batches:
     """Rows that share a reference or a chunk stay together. The largest files go first, and batches shrink
     towards the end, so that no worker is left working alone."""
 
-    def __init__(self, rows: pa.Table, reader: Reader, cost: Array | float) -> None:
-        """`cost` is in nanoseconds a pixel."""
+    def __init__(self, rows: pa.Table, reader: Reader, cost: Array | float, rows_after: int = 0) -> None:
+        """`cost` is in nanoseconds a pixel. `rows_after` are in later slices of the job, and are taken to be alike."""
         seconds = _ROW_SECONDS + reader.pixels(rows) * (_DECODING + cost) * 1e-9
+        self._seconds_after = rows_after * float(seconds.mean()) if rows_after else 0.0
         chunks = reader.units(rows)
         self._chunked = chunks is not None
         units = _by_reference(rows, seconds) if chunks is None else chunks
@@ -34,7 +34,8 @@ class Batches:
 
     @property
     def seconds(self) -> float:
-        return float(self._seconds[-1])
+        """Of work, to the end of the job."""
+        return float(self._seconds[-1]) + self._seconds_after
 
     def cut(self, threads: Callable[[], int], most_rows: int) -> Iterator[slice]:
         """Stretches of `order`."""
@@ -50,14 +51,6 @@ class Batches:
             stop = min(stop, start + most_rows)
             yield slice(start, stop)
             start = stop
-
-
-def witnesses(rows: pa.Table, reader: Reader) -> Iterator[list[Location]]:
-    """For each side, a few objects from all over the corpus."""
-    for side, verdict in zip(SIDES, ("status", "pair_status"), strict=True):
-        present = np.flatnonzero(valid(rows[f"{side}_path"]) & ~valid(rows[verdict]))
-        sample = rows.take(present[:: len(present) // 8 + 1]).to_pylist()
-        yield [reader.witness(file_of(row, side)) for row in sample]
 
 
 def _by_reference(rows: pa.Table, seconds: Array) -> Array:

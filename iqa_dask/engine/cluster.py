@@ -11,6 +11,7 @@ from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from itertools import count
+from pathlib import Path
 from typing import Any, TypeVar
 
 import dask.config
@@ -120,7 +121,7 @@ class Cluster:
             self.client.run(check, self._expectation)
         link = f"; the dashboard is at {self.client.dashboard_link}"
         shown = self.client.run_on_scheduler(_serves_pages)
-        log.info(f"Running on {counted(len(self._workers), 'worker')}{link * shown}.")
+        log.info(f"Running on {counted(len(self._workers), 'worker')}{link if shown else ''}.")
 
     def _check_software(self, who: str, run: Callable[..., dict[str, str]]) -> None:
         try:
@@ -152,13 +153,14 @@ def open_cluster(
     visible: Iterable[Iterable[Location]] = (),
     tick: Callable[[], None] = lambda: None,
     dashboard: bool = False,
+    scratch: Path | None = None,
 ) -> Iterator[Cluster]:
     """Only a cluster that is started here is stopped here. `tick` is called about once a second."""
     opening: AbstractContextManager[Client]
     if options.client is not None:
         opening = nullcontext(options.client)
     elif options.is_local:
-        opening, visible = local_client(options, dashboard), ()
+        opening, visible = local_client(options, dashboard, scratch), ()
     else:
         opening = scheduler_client(options) if options.scheduler else slurm_client(options)
     with dask.config.set(_SHORT_LOGS), opening as client:

@@ -12,8 +12,9 @@ import numpy as np
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import File, Reader
 from iqa_dask.errors import RowError
-from iqa_dask.storage.base import DeniedError, MissingError, OutageError
-from iqa_dask.storage.retry import hurried
+from iqa_dask.results.records import OF_THIS_FILE
+from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
+from iqa_dask.storage.retry import hurrying
 
 _THREADS, _AHEAD = 8, 1 << 26
 _GIVE_UP_AFTER = 10.0  # seconds of nothing but failures, once retries have run out on as many files as threads
@@ -71,9 +72,9 @@ class Fetcher:
         hopeless = self._failures >= _THREADS
         if hopeless and time.monotonic() > self._first_failure + _GIVE_UP_AFTER:
             raise RowError("unavailable", self._last_error, "once")
-        hurried.set(hopeless)
         try:
-            data = self._read(file)
+            with hurrying(hopeless):
+                data = self._read(file)
         except OutageError as error:
             self._first_failure = self._first_failure if self._failures else time.monotonic()
             self._failures, self.outages, self._last_error = self._failures + 1, self.outages + 1, str(error)
@@ -86,7 +87,10 @@ class Fetcher:
 
 
 def as_row_error(error: MissingError | DeniedError | OutageError) -> RowError:
-    return RowError("unavailable" if isinstance(error, OutageError) else "missing", str(error), "once")
+    if isinstance(error, MissingError):
+        return RowError("missing", str(error), "once")
+    is_of_this_file = isinstance(error, DeniedError | BadFileError)
+    return RowError("unavailable", str(error), f"once {OF_THIS_FILE}" if is_of_this_file else "once")
 
 
 def fetch_one(reader: Reader, file: File) -> Content:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from multiprocessing import resource_tracker
+from pathlib import Path
 
 import dask.config
 import psutil
@@ -25,7 +26,7 @@ _CONFIGURATION = {
 
 
 @contextmanager
-def local_client(options: ClusterOptions, dashboard: bool) -> Iterator[Client]:
+def local_client(options: ClusterOptions, dashboard: bool, scratch: Path | None) -> Iterator[Client]:
     quiet = not logging.getLogger("iqa_dask").isEnabledFor(logging.DEBUG)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIGURATION))
@@ -34,7 +35,9 @@ def local_client(options: ClusterOptions, dashboard: bool) -> Iterator[Client]:
             dask_log = logging.getLogger("distributed")
             stack.callback(dask_log.setLevel, dask_log.level)
             dask_log.setLevel(logging.CRITICAL)
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="iqa-dask-", ignore_cleanup_errors=True))
+        spill = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="iqa-dask-", dir=scratch, ignore_cleanup_errors=True)
+        )
         with _deaf_to_signals():
             cluster = LocalCluster(
                 n_workers=options.workers or max(CPU_COUNT // options.threads, 1),
@@ -43,7 +46,7 @@ def local_client(options: ClusterOptions, dashboard: bool) -> Iterator[Client]:
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": dashboard},
-                local_directory=scratch,
+                local_directory=spill,
                 silence_logs=logging.CRITICAL if quiet else logging.WARNING,
             )
             stack.callback(_stop, cluster)

@@ -8,7 +8,7 @@ from iqa_dask.corpus.corpus import Reader, file_of
 from iqa_dask.engine.fetcher import fetch_one
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened, Rules
-from iqa_dask.kernels.resample import resized
+from iqa_dask.images.sizes import scaled
 from iqa_dask.metrics.base import Metric, UndefinedError
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.reports.pictures import THUMBNAIL, fitted_shape, heat_map_thumbnail, thumbnail
@@ -32,8 +32,8 @@ def make_previews(
             return {names["image"]: thumbnail(picture("image", THUMBNAIL**2))}
         copy = picture("image", _MAPPED_SIDE**2)
         shape = fitted_shape(copy.shape, _MAPPED_SIDE)
-        copy = Picture(resized(copy.pixels, shape))
-        reference = Picture(resized(picture("reference", _MAPPED_SIDE**2).pixels, shape))
+        copy = scaled(copy, shape)
+        reference = scaled(picture("reference", _MAPPED_SIDE**2), shape)
         metric.check(shape)
         return {
             names["image"]: thumbnail(copy),

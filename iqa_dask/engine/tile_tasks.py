@@ -8,10 +8,10 @@ import numpy as np
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.corpus.corpus import File
 from iqa_dask.corpus.pixel_store import PixelReader, Stamps
+from iqa_dask.engine.assignment import Assignment, undefined
 from iqa_dask.engine.fetcher import as_row_error, fetch_one
-from iqa_dask.engine.work import Work, undefined
 from iqa_dask.images.decode import Opened
-from iqa_dask.kernels.resample import resized
+from iqa_dask.images.sizes import Fit
 from iqa_dask.metrics.base import Metric, Parts, Score, UndefinedError, join
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.storage.base import DeniedError, OutageError
@@ -46,10 +46,10 @@ class Measured(NamedTuple):
     stamps: dict[File, Stamps]
 
 
-def decode(work: Work, file: File) -> Whole:
-    content = fetch_one(work.reader, file)
-    with work.limited():
-        opened = Opened(content.data, work.rules)
+def decode(assignment: Assignment, file: File) -> Whole:
+    content = fetch_one(assignment.reader, file)
+    with assignment.limited():
+        opened = Opened(content.data, assignment.rules)
         pixels = opened.pixels()
     return Whole(pixels, Facts(opened.shape, content.sha256, opened.notes, list(opened.depends)))
 
@@ -58,16 +58,16 @@ def facts(whole: Whole) -> Facts:
     return whole.facts
 
 
-def resize(whole: Whole, shape: Shape) -> Whole:
-    return Whole(resized(Picture(whole.pixels).pixels, shape), whole.facts)
+def resize(whole: Whole, fit: Fit) -> Whole:
+    return Whole(fit.applied(Picture(whole.pixels)).pixels, whole.facts)
 
 
 def cut(whole: Whole, place: Place) -> Array:
     return np.array(whole.pixels[place.held.start : place.held.stop], order="C")
 
 
-def survey(work: Work, metric: Metric, place: Place, reference: Strip) -> Parts:
-    picture = _picture(work, reference, place, {})
+def survey(assignment: Assignment, metric: Metric, place: Place, reference: Strip) -> Parts:
+    picture = _picture(assignment, reference, place, {})
     return metric.survey(picture.within(metric.halo(picture.shape)))
 
 
@@ -76,27 +76,29 @@ def learn(metric: Metric, *surveys: Parts) -> Any:
 
 
 def measure_tile(
-    work: Work, needs: int, place: Place, image: Strip, reference: Strip | None, *contexts: Any
+    assignment: Assignment, needs: int, place: Place, image: Strip, reference: Strip | None, *contexts: Any
 ) -> Measured:
     stamps: dict[File, Stamps] = {}
-    distorted = _picture(work, image, place, stamps)
-    original = distorted if reference is None else _picture(work, reference, place, stamps)
+    distorted = _picture(assignment, image, place, stamps)
+    original = distorted if reference is None else _picture(assignment, reference, place, stamps)
     parts = []
-    with work.limited():
-        for metric, context in zip(work.chosen(needs), contexts, strict=True):
+    with assignment.limited():
+        for metric, context in zip(assignment.chosen(needs), contexts, strict=True):
             halo = metric.halo(distorted.shape)
             against = original if metric.info.needs_reference else distorted
             parts.append(metric.measure(against.within(halo), distorted.within(halo), context))
     return Measured(parts, stamps)
 
 
-def pool(work: Work, needs: int, *tiles: Measured) -> list[Score]:
-    if isinstance(work.reader, PixelReader):
+def pool(assignment: Assignment, needs: int, *tiles: Measured) -> list[Score]:
+    if isinstance(assignment.reader, PixelReader):
         for file in tiles[0].stamps:
-            work.reader.check_unchanged(file, dict({seen for tile in tiles for seen in tile.stamps[file].items()}))
+            assignment.reader.check_unchanged(
+                file, dict({seen for tile in tiles for seen in tile.stamps[file].items()})
+            )
     scores = []
-    with work.limited():
-        for index, metric in enumerate(work.chosen(needs)):
+    with assignment.limited():
+        for index, metric in enumerate(assignment.chosen(needs)):
             try:
                 scores.append(metric.defined(metric.pool(*join([tile.parts[index] for tile in tiles]))))
             except UndefinedError as error:
@@ -104,12 +106,14 @@ def pool(work: Work, needs: int, *tiles: Measured) -> list[Score]:
     return scores
 
 
-def _picture(work: Work, strip: Strip, place: Place, stamps: dict[File, Stamps]) -> Picture:
+def _picture(assignment: Assignment, strip: Strip, place: Place, stamps: dict[File, Stamps]) -> Picture:
     if isinstance(strip, File):
-        assert isinstance(work.reader, PixelReader)
+        assert isinstance(assignment.reader, PixelReader)
         try:
-            region, stamps[strip] = work.reader.region(strip.side, strip.at, slice(place.held.start, place.held.stop))
+            region, stamps[strip] = assignment.reader.region(
+                strip.side, strip.at, slice(place.held.start, place.held.stop)
+            )
         except (DeniedError, OutageError) as error:
             raise as_row_error(error) from None
-        strip = Opened(region, work.rules).pixels()
+        strip = Opened(region, assignment.rules).pixels()
     return Picture(strip, place.held.start, place.rows, place.height)

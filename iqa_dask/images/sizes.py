@@ -1,19 +1,37 @@
-"""Whether a reference and its copy can be compared."""
+"""Whether a reference and its copy can be compared, and `--resize`."""
+
+from dataclasses import dataclass
 
 from iqa_dask.arrays import Shape
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Rules
+from iqa_dask.kernels.resample import resized
+from iqa_dask.metrics.picture import Picture
 
-RESIZED = "resized with Lanczos"
+
+@dataclass(frozen=True)
+class Fit:
+    """What makes a reference comparable with its copy, and what the row then notes and depends on."""
+
+    shape: Shape | None = None  # to scale it to
+    notes: tuple[str, ...] = ()
+    depends: tuple[str, ...] = ()
+
+    def applied(self, reference: Picture) -> Picture:
+        return reference if self.shape is None else reference.derive(scaled, self.shape)
 
 
-def check_sizes(reference: Shape, copy: Shape, rules: Rules) -> None:
+def fitting(reference: Shape, copy: Shape, rules: Rules) -> Fit:
     if reference == copy:
-        return
+        return Fit()
     sizes = f"The image is {copy[1]} x {copy[0]} but its reference is {reference[1]} x {reference[0]}"
     # Renditions round each side, up or down, so the smaller picture may be a pixel off.
     if abs(reference[0] * copy[1] - reference[1] * copy[0]) > max(*reference, *copy):
         raise RowError("mismatched", f"{sizes}, a different shape; pair it with a reference that is cropped alike.")
     if rules.resize != "reference":
-        reason = f"{sizes}; use --resize reference to compare them."
-        raise RowError("mismatched", reason, rules.condition("resize"))
+        raise RowError("mismatched", f"{sizes}; use --resize reference to compare them.", rules.condition("resize"))
+    return Fit(copy, ("resized with Lanczos",), (rules.condition("resize"),))
+
+
+def scaled(picture: Picture, shape: Shape) -> Picture:
+    return Picture(resized(picture.pixels, shape))

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,21 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Output:
+    """Something that a metric gives for each image: the part of its `Score` that `kind` names.
+
+    Stored values are reused for as long as `key` is the same. Results show them under `columns`, if there are any.
+    """
+
+    kind: Literal["score", "text", "features"]
+    key: str
+    columns: tuple[str, ...]
+
+    def of(self, score: Score) -> Any:
+        return {"score": score.value, "text": score.note or None, "features": score.features}[self.kind]
+
+
+@dataclass(frozen=True)
 class Info:
     name: str
     summary: str
@@ -43,7 +58,11 @@ class Info:
     higher_is_better: bool = True
     needs_reference: bool = True
     view: int | None = None  # wants the image shrunk to about this many pixels, when it is larger
-    note_column: str = ""
+    note_column: str = ""  # where results show the note of a score that is defined
+    note_is_cause: bool = False  # that note says why an image is poor
+    feature_names: tuple[
+        str, ...
+    ] = ()  # of the features that a job keeps, from which `predict` scores without the image
     costly_reference: bool = False  # preparing a reference costs far more than fetching it prepared
 
 
@@ -92,9 +111,17 @@ class Metric:
         return False
 
     @property
-    def feature_names(self) -> Sequence[str]:
-        """The features that a job keeps, from which `predict` scores without the image."""
-        return ()
+    def outputs(self) -> tuple[Output, ...]:
+        """The score first. Every metric has a text, since that also says why a score is undefined."""
+        info, key = self.info, self.key
+        outputs = [
+            Output("score", key, (info.name,)),
+            Output("text", key, (info.note_column,) if info.note_column else ()),
+        ]
+        if info.feature_names:  # which no model or option changes
+            columns = tuple(f"{info.name}_{name}" for name in info.feature_names)
+            outputs.append(Output("features", f"{info.name}-{info.version}", columns))
+        return tuple(outputs)
 
     @property
     def poor_below(self) -> float | None:
@@ -139,6 +166,20 @@ class Metric:
     @property
     def model_hash(self) -> str:
         return ""
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """What results say of its column."""
+        about = {
+            "long_name": self.info.summary,
+            "range": list(self.info.range),
+            "direction": "higher" if self.info.higher_is_better else "lower",
+            "version": self.info.version,
+            "model_hash": self.model_hash,
+            "options": self.options,
+            "key": self.key,
+        }
+        return about if self.poor_below is None else about | {"poor_below": self.poor_below}
 
     @property
     def key(self) -> str:

@@ -1,6 +1,5 @@
 """The no-reference free-energy-based robust metric, as its authors' code computes it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -54,6 +53,7 @@ class Nferm(TrainedMetric):
         higher_is_better=False,
         needs_reference=False,
         note_column="nferm_warning",
+        feature_names=tuple(FEATURES),
     )
 
     def __post_init__(self) -> None:
@@ -63,10 +63,6 @@ class Nferm(TrainedMetric):
     @property
     def info(self) -> Info:
         return replace(self.about, higher_is_better=bool(self.model and self.model.arrays["higher_is_better"]))
-
-    @property
-    def feature_names(self) -> Sequence[str]:
-        return FEATURES
 
     def check(self, shape: Shape) -> None:
         super().check(shape)

@@ -42,6 +42,7 @@ class Photo(TrainedMetric):
         needs_reference=False,
         view=VIEW,
         note_column="photo_causes",
+        note_is_cause=True,
     )
 
     def __post_init__(self) -> None:

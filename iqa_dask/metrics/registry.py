@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
+from functools import cache
 from typing import Any
 
 from iqa_dask.errors import UsageError, unknown
@@ -44,6 +45,15 @@ def described() -> list[dict[str, Any]]:
         }
         for name, kind in METRICS.items()
     ]
+
+
+@cache
+def column_names() -> frozenset[str]:
+    """Of every metric's outputs."""
+    names = set(METRICS)
+    for name, kind in METRICS.items():
+        names.update([kind.about.note_column or name, *(f"{name}_{feature}" for feature in kind.about.feature_names)])
+    return frozenset(names)
 
 
 def metric_class(name: str) -> type[Metric]:

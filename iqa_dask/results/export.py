@@ -4,23 +4,31 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from iqa_dask.errors import UsageError
-from iqa_dask.tables import slices, to_parquet
+from iqa_dask.storage.location import Location
+from iqa_dask.tables import in_python, write_parquet
 from iqa_dask.text import finite, printable
 
+_RECORDS_AT_ONCE = 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def encode(table: pa.Table, suffix: str, for_terminal: bool = False) -> Iterator[bytes]:
-    check_suffix(suffix)
-    if suffix == ".parquet":
-        return iter([to_parquet(table)])
-    return _json_lines(table) if suffix == ".jsonl" else _csv(table, for_terminal)
+def write_table(file: Location, schema: pa.Schema, slices: Iterable[pa.Table], draft: Path) -> None:
+    """Through `draft`, so that the file appears whole."""
+    check_suffix(file.suffix)
+    if file.suffix == ".parquet":
+        write_parquet(draft, schema, slices)
+    else:
+        with draft.open("wb") as out:
+            out.writelines(_json_lines(slices) if file.suffix == ".jsonl" else as_csv(schema, slices))
+    file.upload(draft)
+    draft.unlink()
 
 
 def check_suffix(suffix: str) -> None:
@@ -35,7 +43,7 @@ def strict(record: dict[str, Any]) -> dict[str, Any]:
     return dict(finite(record), **({"notes": notes} if infinite else {}))
 
 
-def _csv(table: pa.Table, for_terminal: bool) -> Iterator[bytes]:
+def as_csv(schema: pa.Schema, slices: Iterable[pa.Table], for_terminal: bool = False) -> Iterator[bytes]:
     def cell(value: Any) -> Any:
         if isinstance(value, str):
             value = f"'{value}" if value.startswith(_FORMULA_STARTS) else value
@@ -46,13 +54,13 @@ def _csv(table: pa.Table, for_terminal: bool) -> Iterator[bytes]:
         csv.writer(out := io.StringIO(), lineterminator="\n").writerows(map(cell, row) for row in rows)
         return out.getvalue().encode()
 
-    yield lines([table.column_names])
-    for piece in slices(*table.columns):
-        yield lines(zip(*piece, strict=True))
+    yield lines([schema.names])
+    for table in slices:
+        for piece in in_python(*table.columns):
+            yield lines(zip(*piece, strict=True))
 
 
-def _json_lines(table: pa.Table) -> Iterator[bytes]:
-    names = table.column_names
-    for piece in slices(*table.columns):
-        records = (strict(dict(zip(names, row, strict=True))) for row in zip(*piece, strict=True))
-        yield "".join(json.dumps(record, allow_nan=False) + "\n" for record in records).encode()
+def _json_lines(slices: Iterable[pa.Table]) -> Iterator[bytes]:
+    for table in slices:
+        for batch in table.to_batches(_RECORDS_AT_ONCE):
+            yield "".join(json.dumps(strict(record), allow_nan=False) + "\n" for record in batch.to_pylist()).encode()

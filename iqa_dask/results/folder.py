@@ -6,21 +6,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import pyarrow as pa
-
-from iqa_dask.errors import CorruptError, IqaError, UnfinishedError, UsageError, check_format, parsing
-from iqa_dask.results.journal import Journal, compacted
+from iqa_dask.errors import CorruptError, UnfinishedError, UsageError, check_format, parsing
+from iqa_dask.results.journal import Journal
+from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import State
-from iqa_dask.results.table import results_table
-from iqa_dask.storage.base import OutageError
+from iqa_dask.results.table import Results
+from iqa_dask.storage.base import MissingError, OutageError
+from iqa_dask.storage.database import Database, Rows, Table
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import FORMAT_VERSIONS, claim, read_marker, write_marker
 from iqa_dask.tables import attributes
 
-TABLE, _PLAN = "scores.zarr", "plan.parquet"
-_LOOSE_OBJECTS = 1  # in the journal, beyond what its size needs, before it is compacted
+TABLE, PLAN = "scores.zarr", "plan.parquet"
 log = logging.getLogger(__name__)
 
 
@@ -47,9 +46,13 @@ class ResultsFolder:
     def marker(self) -> dict[str, Any]:
         return read_marker(self.location) or {"run": 0, "finished": True}
 
+    @property
+    def has_plan(self) -> bool:
+        return (self.location / PLAN).stat() is not None
+
     def owns(self, file: Location) -> bool:
         path = file.below(self.location) or ""
-        return path == _PLAN or path.startswith((f"{TABLE}/", "journal/", "runs/", "latest/"))
+        return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "runs/", "latest/"))
 
     @contextmanager
     def writing(self) -> Iterator[Lease]:
@@ -57,53 +60,62 @@ class ResultsFolder:
         with Lease(self.location) as lease:
             yield lease
 
-    def begin(self, plan: Plan) -> None:
-        write_marker(self.location, self.marker | {"run": plan.run, "finished": False})
-        (self.location / _PLAN).write(plan.to_bytes())
+    def reserve_run(self) -> int:
+        """A number that no other run has, before any record bears it."""
+        marker = self.marker
+        write_marker(self.location, marker | {"run": marker["run"] + 1})
+        return int(marker["run"] + 1)
 
-    def publish(self, table: pa.Table) -> None:
+    def begin(self, plan: Plan) -> None:
+        write_marker(self.location, self.marker | {"finished": False})
+        draft = plan.write(plan.rows.database.new_file())
+        (self.location / PLAN).upload(draft)
+        draft.unlink()
+
+    def publish(self, table: Rows) -> None:
         from iqa_dask.storage.zarr_table import write_zarr_table
 
         write_zarr_table(self.location / TABLE, table)
         write_marker(self.location, self.marker | {"finished": True})
 
-    def compact(self, plan: Plan, records: pa.Table, objects: list[str]) -> None:
-        if len(objects) > _LOOSE_OBJECTS + (len(records) >> 20):
-            self.journal.replace(objects, compacted(records, plan.rows["key"], plan.run))
-
-    def plan(self) -> Plan | None:
+    def plan(self, database: Database) -> Plan | None:
         """The last run's. None before the first run has listed its source."""
-        if (data := (self.location / _PLAN).read_if_present()) is None:
-            return None
         try:
-            return Plan.from_bytes(data)
+            with (self.location / PLAN).opened(database.folder) as stream:
+                return Plan.read(database, stream)
+        except MissingError:
+            return None
         except (CorruptError, KeyError):
-            raise UsageError(f"{self.location / _PLAN} is damaged; run the job again to rebuild it.") from None
+            raise UsageError(f"{self.location / PLAN} is damaged; run the job again to rebuild it.") from None
 
-    def state(self) -> State | None:
-        plan = self.plan()
-        return None if plan is None else State(plan, self.journal.read()[0])
+    def state(self, database: Database) -> State | None:
+        plan = self.plan(database)
+        return None if plan is None else State(plan, Ledger(database, self.journal).records)
 
-    def table(self) -> pa.Table:
+    def table(self, database: Database) -> Rows:
         """The published table or, failing that, what the journal has so far."""
-        if self.marker.get("finished") and (published := self._published()) is not None:
+        if self.marker.get("finished") and (published := self.published(database)) is not None:
             return published
-        if (state := self.state()) is None:
+        if (state := self.state(database)) is None:
             raise UnfinishedError(f"{self.location} holds no whole table yet; run its job again.")
-        table = results_table(state)
-        if len(table) < len(state.plan.rows):
-            log.warning(f"The job is not finished, so these are {len(table):,} of its {len(state.plan.rows):,} rows.")
-        return table
+        results = Results(state)
+        if len(results) < len(state.table):
+            log.warning(f"The job is not finished, so these are {len(results):,} of its {len(state.table):,} rows.")
+        return results
 
-    def _published(self) -> pa.Table | None:
+    def published(self, database: Database) -> Table | None:
+        """Taken into the database first, so that a table which proves incomplete is never half used."""
         from iqa_dask.storage.zarr_table import read_zarr_table
 
-        try:
+        def slices() -> Iterator[Any]:
             with parsing():
-                table = read_zarr_table(self.location / TABLE)
+                yield from read_zarr_table(self.location / TABLE)
+
+        try:
+            table = database.hold("published", slices(), own=("status", "width", "height"))
         except OutageError:
             raise
-        except (IqaError, CorruptError):
+        except (UsageError, CorruptError):
             return None
         check_format(str(self.location), attributes(table.schema).get("format_version"), FORMAT_VERSIONS["results"])
         return table

@@ -1,55 +1,78 @@
 """One figure for each row, by which reports rank images and audits call them poor."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from iqa_dask.arrays import Array
 from iqa_dask.errors import UsageError
 from iqa_dask.metrics.base import Metric
+from iqa_dask.metrics.registry import METRICS
 from iqa_dask.models.calibration import Calibration
-from iqa_dask.results.table import metrics_of
-from iqa_dask.tables import Column, numbers, where
+from iqa_dask.results.state import State
+from iqa_dask.results.summary import distribution
+from iqa_dask.results.table import shown_output
+from iqa_dask.storage.database import Table
+from iqa_dask.tables import numbers
 
 POOR_COPY = 50.0  # on the opinion scale
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
 class Grades:
-    """`values` run from 0 to 100 where there is a `threshold`, and are the metric's own scores otherwise."""
+    """A copy gets the lowest opinion that any of its metrics predicts, since each has its blind spots.
 
-    label: str
-    metric: str
-    identity: str  # grades compare only with those of the same identity
-    values: Array
-    higher_is_better: bool = True
-    threshold: float | None = None
+    Grades run from 0 to 100 where there is a `threshold`, and are the metric's own scores otherwise.
+    """
 
-    @property
-    def poor(self) -> Array:
-        return self.values < (-np.inf if self.threshold is None else self.threshold)
+    def __init__(self, state: State, calibration: Calibration, poor_below: float | None = None) -> None:
+        self._state, self._database = state, state.database
+        metrics = {metric.name: metric.attributes for metric in state.plan.metrics}
+        places = {name: place for place, name in enumerate(metrics)}
+        self.threshold: float | None
+        if covered := covered_by(calibration, metrics):
+            self.label, self.metric, self.higher_is_better = "predicted opinion", covered[0], True
+            self.threshold = POOR_COPY if poor_below is None else poor_below
+            # Grades compare only with those of the same identity.
+            self.identity = " ".join([calibration.model.digest, *(metrics[name]["key"] for name in covered)])
+            values = self._lowest_opinions(calibration, {name: f"score_{places[name]}" for name in covered})
+            graded = f"{state.table} POSITIONAL JOIN {values}"
+        else:
+            name = next((name for name, about in metrics.items() if "poor_below" in about), next(iter(metrics)))
+            about = metrics[name]
+            self.label, self.metric, self.higher_is_better = f"{name} score", name, about["direction"] == "higher"
+            self.threshold = about.get("poor_below") if poor_below is None or "poor_below" not in about else poor_below
+            self.identity = about["key"]
+            graded = f"(SELECT *, nullif(score_{places[name]}, 'NaN') AS grade FROM {state.table})"
+        limit = "NULL" if self.threshold is None else repr(float(self.threshold))
+        self.rows = (
+            f"(SELECT *, coalesce(grade < {limit}::DOUBLE, false) AS poor, {_causes(state)} AS causes FROM {graded})"
+        )
+        """SQL for the state's table with `grade`, which may be null, `poor` and `causes`."""
 
-    def worst(self, count: int) -> Array:
-        known = np.flatnonzero(~np.isnan(self.values))
-        return known[np.argsort(self.values[known] * (1 if self.higher_is_better else -1), kind="stable")[:count]]
+    def count(self, condition: str) -> int:
+        return int(self._database.value(f"SELECT count(*) FROM {self.rows} WHERE {condition}"))
 
+    def worst(self, count: int) -> list[dict[str, Any]]:
+        order = "grade" if self.higher_is_better else "grade DESC"
+        return self._database.rows(
+            f"FROM {self.rows} WHERE grade IS NOT NULL ORDER BY {order}, row LIMIT $count", count=count
+        )
 
-def grade(table: pa.Table, calibration: Calibration, poor_below: float | None = None) -> Grades:
-    """A copy gets the lowest opinion that any of its metrics predicts, since each has its blind spots."""
-    metrics = metrics_of(table)
-    if opinions := predicted_opinions(table, calibration):
-        identity = " ".join([calibration.model.digest, *(metrics[name]["key"] for name in opinions)])
-        lowest = np.fmin.reduce(list(opinions.values()))
-        threshold = POOR_COPY if poor_below is None else poor_below
-        return Grades("predicted opinion", next(iter(opinions)), identity, lowest, True, threshold)
-    name = next((name for name, about in metrics.items() if "poor_below" in about), next(iter(metrics)))
-    about = metrics[name]
-    limit = about.get("poor_below") if poor_below is None or "poor_below" not in about else poor_below
-    return Grades(f"{name} score", name, about["key"], numbers(table[name]), about["direction"] == "higher", limit)
+    @cached_property
+    def distribution(self) -> dict[str, float]:
+        return distribution(self._database, self.rows, "grade")
+
+    def _lowest_opinions(self, calibration: Calibration, columns: Mapping[str, str]) -> Table:
+        def lowest(scores: pa.Table) -> pa.Table:
+            opinions = [calibration.opinions(name, numbers(scores[column])) for name, column in columns.items()]
+            return pa.table({"grade": pa.array(np.fmin.reduce(opinions), from_pandas=True)})
+
+        slices = self._state.table.slices(list(columns.values()))
+        return self._database.load("grades", pa.schema({"grade": pa.float64()}), map(lowest, slices))
 
 
 def check_scale(metrics: Sequence[Metric], calibration: Calibration, wanted_by: str | None) -> None:
@@ -78,13 +101,13 @@ def check_scale(metrics: Sequence[Metric], calibration: Calibration, wanted_by: 
         log.warning(f"Since {cause}, {outcome}.")
 
 
-def predicted_opinions(table: pa.Table, calibration: Calibration) -> dict[str, Array]:
-    return {
-        name: calibration.opinions(name, numbers(table[name]))
-        for name, about in metrics_of(table).items()
-        if calibration.covers(name, about["key"])
-    }
+def covered_by(calibration: Calibration, metrics: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Of metrics with their attributes, those that have a predicted opinion."""
+    return [name for name, about in metrics.items() if calibration.covers(name, about["key"])]
 
 
-def causes(table: pa.Table) -> Column:
-    return table["photo_causes"] if "photo_causes" in table.column_names else where(np.ones(len(table), bool), "")
+def _causes(state: State) -> str:
+    for place, metric in enumerate(state.plan.metrics):
+        if metric.name in METRICS and METRICS[metric.name].about.note_is_cause:
+            return next(shown_output(place, output) for output in metric.outputs if output.kind == "text")
+    return "''"

@@ -1,21 +1,20 @@
-"""The journal: immutable Parquet objects, each written by one task."""
+"""The journal: immutable Parquet objects. Any record may be in it twice, which does no harm."""
 
 import logging
 import uuid
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from iqa_dask.arrays import Array
 from iqa_dask.errors import CorruptError
-from iqa_dask.results.records import together
-from iqa_dask.storage.base import MissingError
+from iqa_dask.storage.base import Entry, MissingError
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import Column, from_parquet, groups, lean, mask, numbers, release_memory, to_parquet, valid
+from iqa_dask.tables import from_parquet, parquet_slices, to_parquet, write_parquet
 
-_OBJECT_ROWS, _MERGE_EVERY = 1 << 20, 256
+_SMALL_BYTES = 1 << 20
+_MOST_LISTINGS = 50
 log = logging.getLogger(__name__)
 
 
@@ -23,68 +22,59 @@ log = logging.getLogger(__name__)
 class Journal:
     folder: Location
 
-    def append(self, records: pa.Table) -> None:
-        (self.folder / f"{uuid.uuid4().hex}.parquet").write(to_parquet(records))
+    def append(self, records: pa.Table) -> str:
+        """Returns the object's name."""
+        name = _new_name()
+        (self.folder / name).write(to_parquet(records))
+        return name
 
-    def read(self) -> tuple[pa.Table, list[str]]:
-        """Every record, and the objects they came from."""
-        while True:
-            names = [name for name in self.folder.names() if name.endswith(".parquet")]
+    def append_large(self, schema: pa.Schema, slices: Iterable[pa.Table], draft: Path) -> str:
+        name = _new_name()
+        (self.folder / name).upload(write_parquet(draft, schema, slices))
+        draft.unlink()
+        return name
+
+    def read(self, scratch: Path, is_writer: bool) -> Iterator[tuple[str, pa.Table]]:
+        """Every record, in slices, each with the name of its object.
+
+        A run may be rolling objects up meanwhile. It writes before it deletes, so a reader lists again until a
+        listing has lost nothing, and at least twice, since a listing is not taken in one instant.
+        """
+        seen: set[str] = set()
+        for listings in range(1, _MOST_LISTINGS + 1):
+            entries = [
+                entry for entry in self.folder.walk() if entry.path.endswith(".parquet") and entry.path not in seen
+            ]
             try:
-                records = self._read(names)
-                release_memory()
-                return records, names
-            except MissingError:  # compacted meanwhile
-                if set(names) <= set(self.folder.names()):
+                for name, records in self._objects(entries, scratch):
+                    seen.add(name)
+                    yield name, records
+            except MissingError:
+                if listings == _MOST_LISTINGS:
                     raise
+            else:
+                if is_writer or listings > 1:
+                    return
 
-    def replace(self, names: list[str], records: pa.Table) -> None:
-        """A crash in between leaves some records twice, which does no harm."""
-        for start in range(0, len(records), _OBJECT_ROWS):
-            self.append(records[start : start + _OBJECT_ROWS])
-        self.folder.delete_all(names)
-
-    def _read(self, names: list[str]) -> pa.Table:
-        merged: list[pa.Table] = []
-        small: list[pa.Table] = []
-        for name, data in zip(names, self.folder.read_all(names), strict=True):
+    def _objects(self, entries: list[Entry], scratch: Path) -> Iterator[tuple[str, pa.Table]]:
+        """The small ones first, since they are the first to go."""
+        small = [entry.path for entry in entries if entry.size <= _SMALL_BYTES]
+        for name, data in zip(small, self.folder.read_all(small), strict=True):
             try:
-                small.append(from_parquet(data))
+                yield name, from_parquet(data)
             except CorruptError:
-                log.warning(f"{self.folder / name} is damaged, so the rows in it count as not scored.")
-            if len(small) == _MERGE_EVERY:
-                merged.append(together(small).combine_chunks())
-                small.clear()
-        return lean(together([*merged, *small]))
+                yield self._lost(name)
+        for name in (entry.path for entry in entries if entry.size > _SMALL_BYTES):
+            with (self.folder / name).opened(scratch) as stream:
+                try:
+                    yield from ((name, records) for records in parquet_slices(stream))
+                except CorruptError:
+                    yield self._lost(name)
+
+    def _lost(self, name: str) -> tuple[str, pa.Table]:
+        log.warning(f"{self.folder / name} is damaged, so the rows in it count as not scored.")
+        return name, pa.table({})
 
 
-def newest_first(records: pa.Table) -> Array:
-    return np.lexsort((numbers(records["checked"], 0), numbers(records["run"])))[::-1]
-
-
-def compacted(records: pa.Table, keys: Column, run: int) -> pa.Table:
-    """Without what no run can use: records of files that have since changed, and those that others repeat.
-
-    Records of files that are not in `keys` stay, since a wider run may want them again.
-    """
-    superseded = np.isin(_files_of(records["key"]), _files_of(keys)) & ~mask(pc.is_in(records["key"], keys))
-    spent = mask(pc.match_substring(records["depends"], "once")) & (numbers(records["run"]) != run)
-    order = newest_first(records)
-    order = order[~(superseded | spent)[order]]
-    conditions = groups(records["depends"])
-    group = groups(records["key"]).astype(np.int64) * (conditions.max(initial=0) + 1) + conditions
-    needed = np.zeros(len(records), bool)
-    told = [name for name in records.column_names if name.startswith(("score:", "features:"))]
-    for name in ("checked", "sha256", "reference_sha256", "status", "pair_status", *told):
-        telling = order[valid(records[name])[order]]
-        needed[telling[np.unique(group[telling], return_index=True)[1]]] = True
-    return records if needed.all() else records.filter(needed)
-
-
-def _files_of(keys: Column) -> Array:
-    halves = [
-        np.frombuffer(chunk.buffers()[1], "<i8")[2 * chunk.offset :][: 2 * len(chunk) : 2]
-        for chunk in keys.chunks
-        if len(chunk)
-    ]
-    return np.concatenate([np.empty(0, "<i8"), *halves])
+def _new_name() -> str:
+    return f"{uuid.uuid4().hex}.parquet"

@@ -2,13 +2,11 @@
 
 import operator
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-import pyarrow as pa
-
 from iqa_dask.errors import UsageError, unknown
-from iqa_dask.tables import numbers
+from iqa_dask.storage.database import Table
 from iqa_dask.text import counted
 
 STATUSES = (
@@ -37,16 +35,17 @@ class Limit:
     percent: bool
 
     def __str__(self) -> str:
-        return f"{self.name}{self.comparison}{self.value:g}{'%' * self.percent}"
+        return f"{self.name}{self.comparison}{self.value:g}{'%' if self.percent else ''}"
 
-    def breach(self, table: pa.Table, counts: Mapping[str, int]) -> str | None:
-        compare = _COMPARISONS[self.comparison]
-        if self.name not in counts:
-            beyond = int(compare(numbers(table[self.name]), self.value).sum())
-            return f"{self}: {counted(beyond, 'image')}" if beyond else None
-        count, total = counts[self.name], max(len(table), 1)
+    def breach_by_count(self, count: int, total: int) -> str | None:
+        compare, total = _COMPARISONS[self.comparison], max(total, 1)
         passed = compare(count * 100, self.value * total) if self.percent else compare(count, self.value)
-        return f"{self}: {count:,} of {len(table):,} ({count / total:.1%})" if passed else None
+        return f"{self}: {count:,} of {total:,} ({count / total:.1%})" if passed else None
+
+    def breach_by_score(self, table: Table, column: str) -> str | None:
+        query = f"SELECT count(*) FROM {table} WHERE NOT isnan({column}) AND {column} {self.comparison} $value"
+        beyond = table.database.value(query, value=self.value)
+        return f"{self}: {counted(beyond, 'image')}" if beyond else None
 
 
 def parse_limits(texts: str | Sequence[str], metrics: Collection[str], counts: Collection[str]) -> list[Limit]:

@@ -1,133 +1,152 @@
 """A run's plan: its rows and metrics. With the journal, it is all that the table is made from."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from iqa_dask.corpus.corpus import SIDES, Corpus
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Rules
-from iqa_dask.metrics.base import Metric
-from iqa_dask.metrics.registry import METRICS
-from iqa_dask.results.keys import row_keys
-from iqa_dask.results.records import features_column
+from iqa_dask.metrics.base import Metric, Output
+from iqa_dask.metrics.registry import column_names
+from iqa_dask.results.keys import RowKeys
+from iqa_dask.results.records import with_halves, with_key
+from iqa_dask.storage.database import SLICE, Database, Table
 from iqa_dask.storage.marker import MARKER
-from iqa_dask.tables import TEXT, attributes, described, from_parquet, mapped, numbers, to_parquet
+from iqa_dask.tables import TEXT, attributes, described, numbers, parquet_slices, write_parquet
 
 OWN_COLUMNS = ("key", *SIDES, "image_size", "status", "reason", "pair_status", "pair_reason")
-_RESERVED = {
-    *OWN_COLUMNS,
-    *METRICS,
-    "row",
-    "width",
-    "height",
-    "bytes",
-    "sha256",
-    "notes",
-    "zarr.json",
-    "lease",
-    "data",
-    MARKER,
-}
+_RESERVED = {*OWN_COLUMNS, "row", "width", "height", "bytes", "sha256", "notes", "zarr.json", "lease", "data", MARKER}
 
 
 @dataclass(frozen=True)
-class Stored:
+class PlannedMetric:
     """A metric as results describe it, which needs neither its code nor its model."""
 
     name: str
-    key: str
     needs_reference: bool
-    note_column: str
-    features_column: str
-    feature_names: Sequence[str]
+    outputs: tuple[Output, ...]
     attributes: dict[str, Any]
 
     @classmethod
-    def of(cls, metric: Metric) -> "Stored":
-        info = metric.info
-        about = {
-            "long_name": info.summary,
-            "range": list(info.range),
-            "direction": "higher" if info.higher_is_better else "lower",
-            "version": info.version,
-            "model_hash": metric.model_hash,
-            "options": metric.options,
-            "key": metric.key,
-        } | ({} if metric.poor_below is None else {"poor_below": metric.poor_below})
-        names = list(metric.feature_names)
-        return cls(info.name, metric.key, info.needs_reference, info.note_column, features_column(metric), names, about)
+    def of(cls, metric: Metric) -> "PlannedMetric":
+        return cls(metric.info.name, metric.info.needs_reference, metric.outputs, metric.attributes)
+
+    def to_json(self) -> dict[str, Any]:
+        by_kind = {output.kind: output for output in self.outputs}
+        features = by_kind.get("features", Output("features", "", ()))
+        return {
+            "name": self.name,
+            "key": by_kind["score"].key,
+            "needs_reference": self.needs_reference,
+            "note_column": "".join(by_kind["text"].columns),
+            "features_column": f"features:{features.key}",
+            "feature_names": [column.removeprefix(f"{self.name}_") for column in features.columns],
+            "attributes": self.attributes,
+        }
+
+    @classmethod
+    def from_json(cls, about: dict[str, Any]) -> "PlannedMetric":
+        name, key, note_column = about["name"], about["key"], about["note_column"]
+        outputs = [Output("score", key, (name,)), Output("text", key, (note_column,) if note_column else ())]
+        if about["feature_names"]:
+            columns = tuple(f"{name}_{feature}" for feature in about["feature_names"])
+            outputs.append(Output("features", about["features_column"].removeprefix("features:"), columns))
+        return cls(name, about["needs_reference"], tuple(outputs), about["attributes"])
 
 
 @dataclass(frozen=True)
 class Plan:
-    rows: pa.Table
-    metrics: Sequence[Stored]
+    """`rows` has `OWN_COLUMNS`, with the key in halves. `carried` has a manifest's other columns, row for row."""
+
+    rows: Table
+    carried: Table | None
+    metrics: Sequence[PlannedMetric]
     run: int
     conditions: Sequence[str]
     source: str
 
     @classmethod
     def of(cls, corpus: Corpus, metrics: Sequence[Metric], rules: Rules, run: int, conditions: set[str]) -> "Plan":
-        rows = within_limit(corpus.rows, rules).append_column("key", row_keys(corpus)).select(OWN_COLUMNS)
-        rows = with_carried(rows, corpus.carried)
-        holding = sorted(rules.conditions | conditions)
-        return cls(rows, [Stored.of(metric) for metric in metrics], run, holding, str(corpus.reader.root("image")))
+        keys = RowKeys(corpus)
 
-    @property
-    def has_decoder_versions(self) -> bool:
-        """Which the first release's plans lack."""
-        return any(condition.startswith("decoder.") for condition in self.conditions)
+        def planned(rows: pa.Table) -> pa.Table:
+            return with_halves(within_limit(rows, rules).append_column("key", keys.of(rows)).select(OWN_COLUMNS))
 
-    def to_bytes(self) -> bytes:
+        schema = planned(corpus.rows.schema.empty_table()).schema
+        rows = corpus.database.load("plan", schema, map(planned, corpus.rows.slices()))
+        holding, source = sorted(rules.conditions | conditions), str(corpus.reader.root("image"))
+        return cls(rows, corpus.carried, [PlannedMetric.of(metric) for metric in metrics], run, holding, source)
+
+    def carried_slice(self, start: int, stop: int) -> pa.Table | None:
+        """Under the names that results give those columns."""
+        return None if self.carried is None else under_free_names(self.carried.slice(start, stop), OWN_COLUMNS)
+
+    def write(self, file: Path) -> Path:
         about = {"run": self.run, "conditions": self.conditions, "source": self.source}
-        return to_parquet(described(self.rows, about | {"metrics": [asdict(metric) for metric in self.metrics]}))
+        about["metrics"] = [metric.to_json() for metric in self.metrics]
+
+        def stored(start: int, stop: int) -> pa.Table:
+            rows = with_key(self.rows.slice(start, stop))
+            return described(side_by_side(rows, self.carried_slice(start, stop)), about)
+
+        slices = (stored(start, start + SLICE) for start in range(0, len(self.rows), SLICE))
+        return write_parquet(file, stored(0, 0).schema, slices)
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Plan":
-        rows = from_parquet(data)
-        about = attributes(rows.schema)
-        return cls(rows, [Stored(**metric) for metric in about.pop("metrics")], **about)
+    def read(cls, database: Database, stream: IO[bytes]) -> "Plan":
+        slices: Iterator[pa.Table] = parquet_slices(stream)
+        blank = next(slices)
+        about, others = attributes(blank.schema), blank.drop_columns(list(OWN_COLUMNS)).schema
+        rows = database.create("plan", with_halves(blank.select(OWN_COLUMNS)).schema)
+        carried = database.create("carried", others, own=()) if others.names else None
+        for piece in slices:
+            rows.append(with_halves(piece.select(OWN_COLUMNS)))
+            if carried is not None:
+                carried.append(piece.select(others.names))
+        return cls(rows, carried, [PlannedMetric.from_json(metric) for metric in about.pop("metrics")], **about)
 
 
-def with_carried(rows: pa.Table, carried: pa.Table) -> pa.Table:
-    for field, column in zip(carried.schema, carried.columns, strict=True):
-        rows = rows.append_column(field.with_name(_free_name(field.name, rows.column_names)), column)
+def side_by_side(rows: pa.Table, others: pa.Table | None) -> pa.Table:
+    for field, column in zip(others.schema, others.columns, strict=True) if others is not None else ():
+        rows = rows.append_column(field, column)
     return rows
+
+
+def under_free_names(carried: pa.Table, taken: Sequence[str]) -> pa.Table:
+    names = list(taken)
+    for title in carried.column_names:
+        names.append(_free_name(title, names))
+    fields = [field.with_name(name) for field, name in zip(carried.schema, names[len(taken) :], strict=True)]
+    return pa.table(carried.columns, schema=pa.schema(fields))
 
 
 def _free_name(title: str, taken: Sequence[str]) -> str:
     """A manifest's column under a name that is safe as a folder's, and is not one of ours."""
     name = re.sub(r"[/\\\x00-\x1f]|^[._]+", "_", title)[:100] or "column"
-    folded = {other.lower() for other in taken}
-    while name.lower() in _RESERVED | folded or re.fullmatch(r"nferm_(x\d+|warning)|photo_causes|\w+_calibrated", name):
-        name = f"manifest_{name}"
-        if name.endswith("_calibrated"):
-            name += "_"
+    used = _RESERVED | column_names() | {other.lower() for other in taken}
+    while name.lower() in used or name.endswith("_calibrated"):
+        name = f"manifest_{name}_" if name.endswith("_calibrated") else f"manifest_{name}"
     return name
 
 
 def within_limit(rows: pa.Table, rules: Rules) -> pa.Table:
     """A file that is too large is never read."""
-
-    def refusal(size: int, prefix: str) -> str:
-        try:
-            rules.check_bytes(size)
-        except RowError as error:
-            return prefix + error.reason
-        return ""
-
-    for side, columns, prefix in (("image", "", ""), ("reference", "pair_", "Reference: ")):
-        over = numbers(rows[f"{side}_size"], 0) > rules.max_bytes
-        if over.any():
-            sizes = rows[f"{side}_size"].filter(over)
-            reasons = mapped(refusal, TEXT, sizes, pa.array(np.full(len(sizes), prefix))).combine_chunks()
-            for name, values in (("status", pa.array(["too_large"] * len(sizes), TEXT)), ("reason", reasons)):
-                replaced = pc.replace_with_mask(rows[columns + name].combine_chunks(), over, values)
-                rows = rows.set_column(rows.column_names.index(columns + name), columns + name, replaced)
+    verdicts = {"image": ("status", "reason", ""), "reference": ("pair_status", "pair_reason", "Reference: ")}
+    for side, (status_column, reason_column, prefix) in verdicts.items():
+        sizes = numbers(rows[f"{side}_size"], 0)
+        if not (sizes > rules.max_bytes).any():
+            continue
+        statuses, reasons = rows[status_column].to_pylist(), rows[reason_column].to_pylist()
+        for index, size in enumerate(sizes.tolist()):
+            try:
+                rules.check_bytes(size)
+            except RowError as error:
+                statuses[index], reasons[index] = error.status, prefix + error.reason
+        for name, values in ((status_column, statuses), (reason_column, reasons)):
+            rows = rows.set_column(rows.column_names.index(name), name, pa.array(values, TEXT))
     return rows

@@ -3,72 +3,97 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from iqa_dask import __version__
-from iqa_dask.arrays import Array
-from iqa_dask.results.plan import OWN_COLUMNS, Stored
-from iqa_dask.results.records import note_column, score_column
-from iqa_dask.results.state import State
+from iqa_dask.metrics.base import Output
+from iqa_dask.results.plan import side_by_side
+from iqa_dask.results.state import State, column_of
+from iqa_dask.storage.database import SLICE
 from iqa_dask.storage.marker import FORMAT_VERSIONS
-from iqa_dask.tables import TEXT, Column, as_numpy, attributes, described, joined, mapped, mask, numbers, valid, where
+from iqa_dask.tables import as_numpy, attributes, described
 
 if TYPE_CHECKING:
     import xarray
 
 
-def results_table(state: State) -> pa.Table:
-    """The plan's rows that are done."""
-    plan = state.plan
-    scores = {metric.name: state.score(metric) for metric in plan.metrics}
-    status, reason = _verdicts(state, scores)
-    with_pairs = any(metric.needs_reference for metric in plan.metrics)
-    notes = [state.column("notes", "status")]
-    if with_pairs:
-        notes.append(where(~valid(plan.rows["pair_status"]), plan.rows["pair_reason"]))
-        notes.append(state.column("pair_notes", "pair_status", True))
-    columns = {
-        "image": plan.rows["image"],
-        "reference": plan.rows["reference"].fill_null(""),
-        "status": status,
-        "reason": reason,
-        "width": state.column("width").fill_null(0),
-        "height": state.column("height").fill_null(0),
-        **{name: score.fill_null(np.nan) for name, score in scores.items()},
-        **{
-            metric.note_column: where(np.isfinite(numbers(scores[metric.name])), _note(state, metric)).fill_null("")
-            for metric in plan.metrics
-            if metric.note_column
-        },
-        "notes": joined(*notes, between="; "),
-        "bytes": plan.rows["image_size"].fill_null(0),
-        "sha256": mapped(lambda digest: digest.hex() if digest else "", TEXT, state.column("sha256")),
-    }
-    table = pa.table(columns)
-    for field in plan.rows.drop_columns(list(OWN_COLUMNS)).schema:
-        table = table.append_column(field, plan.rows[field.name])
-    for metric in plan.metrics:
-        for name, values in _features(state, metric):
-            table = table.append_column(name, pa.array(values))
-    about = {
-        "format_version": FORMAT_VERSIONS["results"],
-        "iqa_dask_version": __version__,
-        "source": plan.source,
-        "metrics": list(scores),
-    }
-    table = described(table, about, {metric.name: metric.attributes for metric in plan.metrics})
-    return table.filter(state.needs == 0) if state.needs.any() else table
+class Results:
+    """The rows of a state that are done, a slice at a time."""
+
+    def __init__(self, state: State) -> None:
+        self._state, self.database = state, state.database
+        self._outputs = {kind: self._columns_of(kind) for kind in ("score", "text", "features")}
+        self.schema = self.slice(0, 0).schema
+
+    def __len__(self) -> int:
+        return self._state.count("needs = 0")
+
+    def slices(self) -> Iterator[pa.Table]:
+        return (self.slice(start, start + SLICE) for start in range(0, len(self._state.table), SLICE))
+
+    def has_gaps(self, title: str) -> bool:
+        """Only a manifest's columns can."""
+        carried, shown = self._state.plan.carried, self._state.plan.carried_slice(0, 0)
+        if carried is None or shown is None or title not in shown.column_names:
+            return False
+        return carried.has_gaps(carried.schema.names[shown.column_names.index(title)])
+
+    def slice(self, start: int, stop: int) -> pa.Table:
+        plan = self._state.plan
+        shown = {
+            "image": "image",
+            "reference": "coalesce(reference, '')",
+            "status": "status",
+            "reason": "reason",
+            "width": "coalesce(width, 0)",
+            "height": "coalesce(height, 0)",
+            **self._outputs["score"],
+            **self._outputs["text"],
+            "notes": "notes",
+            "bytes": "coalesce(bytes, 0)",
+            "sha256": "coalesce(lower(hex(sha256)), '')",
+        }
+        values = ", ".join([*shown.values(), *self._outputs["features"].values()])
+        rows = self.database.arrow(
+            f"SELECT needs = 0, {values} FROM {self._state.table} WHERE rowid >= $start AND rowid < $stop",
+            start=start,
+            stop=stop,
+        )
+        is_done, columns = rows.column(0), rows.columns[1:]
+        table = side_by_side(pa.table(columns[: len(shown)], list(shown)), plan.carried_slice(start, stop))
+        table = side_by_side(table, pa.table(columns[len(shown) :], list(self._outputs["features"])))
+        about = {
+            "format_version": FORMAT_VERSIONS["results"],
+            "iqa_dask_version": __version__,
+            "source": plan.source,
+            "metrics": [metric.name for metric in plan.metrics],
+        }
+        return described(table, about, {metric.name: metric.attributes for metric in plan.metrics}).filter(is_done)
+
+    def _columns_of(self, kind: str) -> dict[str, str]:
+        """SQL for each column of that kind."""
+        return {
+            title: shown_output(place, output, index)
+            for place, metric in enumerate(self._state.plan.metrics)
+            for output in metric.outputs
+            if output.kind == kind
+            for index, title in enumerate(output.columns)
+        }
 
 
-def metrics_of(table: pa.Table) -> dict[str, dict[str, Any]]:
+def shown_output(place: int, output: Output, index: int = 0) -> str:
+    """SQL on a state's table. The text of an undefined score is the row's reason instead."""
+    name = column_of(place, output)
+    return {
+        "score": f"coalesce({name}, 'NaN')",
+        "text": f"coalesce(CASE WHEN isfinite(score_{place}) THEN {name} END, '')",
+        "features": f"coalesce({name}[{index + 1}], 'NaN')",
+    }[output.kind]
+
+
+def metrics_of(schema: pa.Schema) -> dict[str, dict[str, Any]]:
     """Each metric's attributes."""
-    return {name: attributes(table.field(name)) for name in attributes(table.schema).get("metrics", ())}
-
-
-def has_score(table: pa.Table) -> Array:
-    return np.asarray(np.any([~np.isnan(numbers(table[name])) for name in metrics_of(table)], axis=0))
+    return {name: attributes(schema.field(name)) for name in attributes(schema).get("metrics", ())}
 
 
 def as_dataset(table: pa.Table) -> "xarray.Dataset":
@@ -76,32 +101,3 @@ def as_dataset(table: pa.Table) -> "xarray.Dataset":
 
     variables = {field.name: ("row", as_numpy(table[field.name]), attributes(field)) for field in table.schema}
     return xarray.Dataset(variables, attrs=attributes(table.schema))
-
-
-def _verdicts(state: State, scores: dict[str, Column]) -> tuple[Column, Column]:
-    """A failure counts only where it cost a score that was asked for."""
-    metrics = state.plan.metrics
-    lacking = np.any([~valid(score) for score in scores.values()], axis=0)
-    undefined = {name: mask(pc.is_nan(score)) for name, score in scores.items()}
-    why_undefined = joined(*(where(undefined[metric.name], _note(state, metric)) for metric in metrics), between=" ")
-    (failure, why), (pair_failure, pair_why) = state.verdict(of_pair=False), state.verdict(of_pair=True)
-    partial = where(np.any(list(undefined.values()), axis=0), "partial")
-    status = pc.coalesce(where(lacking, failure), where(lacking, pair_failure), partial).fill_null("ok")
-    reason = pc.coalesce(
-        where(lacking & valid(failure), why), where(lacking & valid(pair_failure), pair_why), why_undefined
-    )
-    return status, reason
-
-
-def _note(state: State, metric: Stored) -> Column:
-    return state.column(note_column(metric.key), score_column(metric.key), metric.needs_reference)
-
-
-def _features(state: State, metric: Stored) -> Iterator[tuple[str, Array]]:
-    if metric.feature_names:
-        lists = state.column(metric.features_column)
-        flat, present = numbers(pc.list_flatten(lists)), valid(lists)
-        for index, name in enumerate(metric.feature_names):
-            values = np.full(len(lists), np.nan)
-            values[present] = flat[index :: len(metric.feature_names)]
-            yield f"{metric.name}_{name}", values

@@ -3,13 +3,18 @@
 import hashlib
 import io
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from enum import Enum
+from pathlib import Path
 from typing import IO, NamedTuple
 
 from iqa_dask.errors import UnfinishedError, UsageError
 
+REQUESTS_AT_ONCE = 16
+
 
 class MissingError(UsageError):
-    """There is no such file."""
+    """There is no such file. Nothing else is ever reported as this."""
 
 
 class DeniedError(UsageError):
@@ -20,13 +25,28 @@ class OutageError(UnfinishedError):
     """The storage failed, and may work later."""
 
 
+class BadFileError(OutageError):
+    """The storage answered that it could not read this file, as a disk does on a bad sector."""
+
+
+class Fault(Enum):
+    LASTING = "refused, or beyond a limit of the system"
+    BROKEN_LINK = "a link whose target is gone or away"
+    STORAGE = "the storage failed"
+
+
 class Entry(NamedTuple):
-    """A listed file. Size and stamp are its fingerprint; a folder that cannot be listed has a `problem`."""
+    """A listed file, whose size and stamp are its fingerprint.
+
+    What could not be looked at has a `problem` and a `fault`, and is a folder if its path ends in a slash.
+    """
 
     path: str
     size: int = 0
     stamp: int = 0
     problem: str = ""
+    fault: Fault | None = None
+    archived: bool = False  # in cold storage, where it cannot be read
 
 
 class Blob(NamedTuple):
@@ -39,7 +59,7 @@ class Blob(NamedTuple):
 
 class Store:
     def walk(self, folder: str) -> Iterator[Entry]:
-        """Every file below `folder`, by relative path. A listing that cannot be finished raises."""
+        """Every file below `folder`, by relative path and in any order. A listing that cannot be finished raises."""
         raise NotImplementedError
 
     def stat(self, path: str) -> Entry | None:
@@ -52,13 +72,13 @@ class Store:
     def stat_or_refusal(self, path: str) -> Entry | None:
         try:
             return self.stat(path)
-        except DeniedError as error:
-            return Entry(path, problem=str(error))
+        except (DeniedError, BadFileError) as error:
+            return Entry(path, problem=str(error), fault=Fault.STORAGE)
 
     def read(self, path: str, part: slice | None = None) -> Blob:
         raise NotImplementedError
 
-    def open(self, path: str) -> IO[bytes]:
+    def open(self, path: str, scratch: Path | None) -> IO[bytes]:
         """The whole file, as a stream that can seek."""
         return io.BytesIO(self.read(path).data)
 
@@ -66,13 +86,27 @@ class Store:
         """Readers see the old content or the new, never a part."""
         raise NotImplementedError
 
+    def upload(self, path: str, file: Path) -> None:
+        """As `write`, for a local file that may be too large to hold."""
+        self.write(path, file.read_bytes())
+
     def create(self, path: str, data: bytes) -> bool:
-        """Write unless the file exists, and say whether it was written."""
-        raise NotImplementedError
+        """Write unless the file exists, and say whether it was written.
+
+        Without conditional writes, the winner is whoever is read back.
+        """
+        if self.stat(path):
+            return False
+        self.write(path, data)
+        return self.read(path).data == data
 
     def delete(self, path: str) -> None:
         """A file that is already gone is no error."""
         raise NotImplementedError
+
+    def delete_many(self, paths: Sequence[str]) -> None:
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+            list(pool.map(self.delete, paths))
 
 
 def stamp_of(text: str) -> int:

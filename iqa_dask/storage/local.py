@@ -1,7 +1,9 @@
 """Files on a disk."""
 
 import errno
+import io
 import os
+import shutil
 import stat
 import uuid
 from collections.abc import Iterator
@@ -10,51 +12,18 @@ from pathlib import Path
 from typing import IO
 
 from iqa_dask.errors import IqaError
-from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, OutageError, Store
+from iqa_dask.storage.base import BadFileError, Blob, DeniedError, Entry, MissingError, OutageError, Store
+from iqa_dask.storage.local_listing import LocalListing
 
 UNFINISHED = ".iqa-dask-part"
 _ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENAMETOOLONG)
-_TOO_DEEP = "The folder's path is longer than the system allows; move it nearer the top."
+_OF_ONE_FILE = (errno.EIO, errno.EBADMSG, getattr(errno, "EUCLEAN", errno.EIO))  # a bad sector, or a failed checksum
 
 
 class LocalStore(Store):
     def walk(self, folder: str) -> Iterator[Entry]:
-        """Links are followed last and each folder is entered once, so that real paths win and loops end."""
-        seen: set[tuple[int, int]] = set()
-        real: list[str] = [""]
-        linked: list[str] = []
-        while real or linked:
-            prefix = real.pop() if real else linked.pop(0)
-            try:
-                with _explained(f"{folder}/{prefix}", "listed"):
-                    status = Path(folder, prefix).stat()
-                    if (status.st_dev, status.st_ino) in seen:
-                        continue
-                    seen.add((status.st_dev, status.st_ino))
-                    children = sorted(os.scandir(f"{folder}/{prefix}"), key=lambda child: child.name)
-            except MissingError as error:
-                if prefix and getattr(error.__cause__, "errno", None) == errno.ENAMETOOLONG:
-                    yield Entry(prefix, problem=_TOO_DEEP)
-                continue
-            except DeniedError:
-                if not prefix:
-                    raise
-                yield Entry(prefix, problem="The folder cannot be listed; check its permissions.")
-                continue
-            for child in children:
-                try:
-                    status = child.stat()
-                except OSError as error:
-                    if error.errno == errno.ENAMETOOLONG and not child.is_file(follow_symlinks=False):
-                        yield Entry(f"{prefix}{child.name}/", problem=_TOO_DEEP)
-                    elif child.is_symlink() or error.errno != errno.ENOENT:
-                        problem = f"The file cannot be reached ({error.strerror}); check its link or permissions."
-                        yield Entry(prefix + child.name, problem=problem)
-                    continue
-                if stat.S_ISDIR(status.st_mode):
-                    (linked if child.is_symlink() else real).append(f"{prefix}{child.name}/")
-                elif stat.S_ISREG(status.st_mode):
-                    yield Entry(prefix + child.name, status.st_size, status.st_mtime_ns)
+        with suppress(MissingError), _explained(folder, "listed"):
+            yield from LocalListing(folder)
 
     def stat(self, path: str) -> Entry | None:
         try:
@@ -73,16 +42,20 @@ class LocalStore(Store):
             after = os.fstat(file.fileno())
         return Blob(data, after.st_size, after.st_mtime_ns)
 
-    def open(self, path: str) -> IO[bytes]:
+    def open(self, path: str, scratch: Path | None) -> IO[bytes]:
         with _explained(path, "read"):
             return open(path, "rb", opener=_without_blocking)
 
     def write(self, path: str, data: bytes) -> None:
-        with _draft(path, data) as draft:
+        with _draft(path, io.BytesIO(data)) as draft:
+            draft.replace(path)
+
+    def upload(self, path: str, file: Path) -> None:
+        with file.open("rb") as content, _draft(path, content) as draft:
             draft.replace(path)
 
     def create(self, path: str, data: bytes) -> bool:
-        with _draft(path, data) as draft:
+        with _draft(path, io.BytesIO(data)) as draft:
             try:
                 try:
                     os.link(draft, path)
@@ -110,13 +83,13 @@ def _without_blocking(path: str, flags: int) -> int:
 
 
 @contextmanager
-def _draft(path: str, data: bytes) -> Iterator[Path]:
+def _draft(path: str, content: IO[bytes]) -> Iterator[Path]:
     draft = Path(path).with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
     with _explained(path, "written"):
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("wb") as file:
-                file.write(data)
+                shutil.copyfileobj(content, file)
                 file.flush()
                 os.fsync(file.fileno())
             yield draft
@@ -141,4 +114,5 @@ def _translated(error: OSError, cause: str, writing: bool) -> IqaError:
         return MissingError(f"{cause}; check the path.")
     if error.errno in (errno.EACCES, errno.EPERM):
         return DeniedError(f"{cause}; check its permissions.")
-    return OutageError(f"{cause}; check the disk and run the same command again.")
+    kind = BadFileError if error.errno in _OF_ONE_FILE and not writing else OutageError
+    return kind(f"{cause}; check the disk and run the same command again.")

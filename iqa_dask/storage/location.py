@@ -8,31 +8,33 @@ from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
 from iqa_dask.errors import UsageError
-from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, Store
+from iqa_dask.storage import paths
+from iqa_dask.storage.base import REQUESTS_AT_ONCE, Blob, DeniedError, Entry, MissingError, Store
 from iqa_dask.storage.local import LocalStore
+from iqa_dask.storage.paths import is_url
 from iqa_dask.text import without_secrets
 
 Where = str | os.PathLike[str]
-_URL = re.compile(r"([A-Za-z][\w+.:-]+)://")
-_AT_ONCE = 16
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
     url: str
     options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    base: str = field(default="", compare=False)  # the start of `url` that someone wrote; the rest is only a name
 
     @classmethod
     def of(cls, where: Where, options: Mapping[str, Any] | None = None) -> "Location":
-        url = os.fspath(where).removeprefix("file://")
+        url = paths.without_file_scheme(os.fspath(where))
         if not url:
             raise UsageError("A path is empty; give a file, a folder or a URL.")
         if not is_url(url):
-            return cls(os.path.abspath(Path(url).expanduser()), options or {})  # noqa: PTH100  (links stay)
+            return cls(paths.absolute(os.path.expanduser(url)), options or {})  # noqa: PTH111  (a Path would drop a final slash)
         url = re.sub(r"(?i)^s3[an]?://", "s3://", url)
         if url.startswith("s3://") and (without_secrets(url) != url and re.match(r"s3://[^/]*[:@]", url)):
             raise UsageError("An S3 URL cannot hold credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.")
@@ -42,14 +44,15 @@ class Location:
         return without_secrets(self.url)
 
     def __truediv__(self, name: str) -> "Location":
-        return Location(f"{self.url.removesuffix('/')}/{name}", self.options) if name else self
+        """The name is taken as it is."""
+        return Location(f"{self.url.removesuffix('/')}/{name}", self.options, self.base or self.url) if name else self
 
     def resolve(self, name: str) -> "Location":
         """A path as a manifest in this folder would write it: relative, absolute or a URL."""
         if is_url(name):
             return Location.of(name, self.options)
-        if name.startswith("/"):
-            return Location(name)
+        if paths.is_anchored(name):
+            return Location(name if name.startswith("/") else paths.absolute(name, self.url if self.is_local else None))
         if "./" not in name:
             return self / name
         scheme, separator, path = self.url.rpartition("://")
@@ -73,20 +76,27 @@ class Location:
 
     def below(self, folder: "Location") -> str | None:
         """The path from `folder` to here, or None if this lies outside it."""
-        inner, outer = (os.path.realpath(one.url) if one.is_local else one.url for one in (self, folder))
+        inner, outer = (one._resolved() for one in (self, folder))
         prefix = outer.removesuffix("/") + "/"
         return inner[len(prefix) :] if f"{inner}/".startswith(prefix) else None
+
+    def _resolved(self) -> str:
+        return paths.absolute(os.path.realpath(self.path)) if self.is_local else self.url
 
     @property
     def store(self) -> Store:
         if self.is_local:
             return _LOCAL
+        if not self.url.startswith("s3://"):
+            from iqa_dask.storage.remote import FsspecStore
+
+            return FsspecStore(self.options, self.base)
         environment = tuple((name, os.environ[name]) for name in os.environ if name.startswith("AWS_"))
-        return _remote_store(self.url.startswith("s3://"), json.dumps(dict(self.options)), environment)
+        return _s3_store(json.dumps(dict(self.options)), environment)
 
     @property
     def path(self) -> str:
-        return self.url.removeprefix("s3://")
+        return paths.for_the_system(self.url) if self.is_local else self.url.removeprefix("s3://")
 
     def walk(self) -> Iterator[Entry]:
         return self.store.walk(self.path)
@@ -103,9 +113,9 @@ class Location:
     def read(self) -> bytes:
         return self.fetch().data
 
-    def opened(self) -> IO[bytes]:
+    def opened(self, scratch: Path | None = None) -> IO[bytes]:
         """For a file that may be too large to hold."""
-        return self.store.open(self.path)
+        return self.store.open(self.path, scratch)
 
     def read_if_present(self) -> bytes | None:
         try:
@@ -116,6 +126,9 @@ class Location:
     def write(self, data: bytes) -> None:
         self.store.write(self.path, data)
 
+    def upload(self, file: Path) -> None:
+        self.store.upload(self.path, file)
+
     def create(self, data: bytes) -> bool:
         return self.store.create(self.path, data)
 
@@ -125,39 +138,33 @@ class Location:
     def check_writable(self) -> None:
         """For a local path, without writing anything."""
         if self.is_local:
-            nearest = next(folder for folder in Path(self.url).parents if folder.exists())
-            if Path(self.url).is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            nearest = next(folder for folder in Path(self.path).parents if folder.exists())
+            if Path(self.path).is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
                 raise DeniedError(f"{self} cannot be written as a file; choose a place that you can write to.")
 
     def read_all(self, names: Iterable[str]) -> Iterator[bytes]:
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
-            yield from pool.map(lambda name: (self / name).read(), names)
+        """A few at a time, so that no more than those are held."""
+        remaining = iter(names)
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+            while piece := list(islice(remaining, 4 * REQUESTS_AT_ONCE)):
+                yield from pool.map(lambda name: (self / name).read(), piece)
 
     def write_all(self, objects: Mapping[str, bytes]) -> None:
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
             list(pool.map(lambda name: (self / name).write(objects[name]), objects))
 
     def delete_all(self, names: Iterable[str]) -> None:
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
-            list(pool.map(lambda name: (self / name).delete(), names))
+        self.store.delete_many([(self / name).path for name in names])
         if self.is_local:
             _LOCAL.prune(self.path)
-
-
-def is_url(text: str) -> bool:
-    return "://" in text and bool(_URL.match(text))
 
 
 _LOCAL = LocalStore()
 
 
 @lru_cache(maxsize=16)
-def _remote_store(s3: bool, options: str, environment: object) -> Store:
+def _s3_store(options: str, environment: object) -> Store:
     """One client a process, made again if the AWS variables change."""
-    if s3:
-        from iqa_dask.storage.s3 import S3Store
+    from iqa_dask.storage.s3 import S3Store
 
-        return S3Store(json.loads(options))
-    from iqa_dask.storage.remote import FsspecStore
-
-    return FsspecStore(json.loads(options))
+    return S3Store(json.loads(options))

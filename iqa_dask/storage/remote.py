@@ -2,37 +2,44 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import fsspec
+from fsspec.asyn import AsyncFileSystem
 
-from iqa_dask.errors import UsageError
+from iqa_dask.errors import IqaError, UsageError
 from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, OutageError, Store, stamp_of
 from iqa_dask.storage.retry import persistently
 from iqa_dask.text import without_secrets
 
 T = TypeVar("T")
+_ABSENT = (FileNotFoundError, NotADirectoryError, KeyError)
+_OF_THE_NETWORK = (OSError, EOFError)
 _VERSIONS = ("etag", "ETag", "md5Hash", "mtime", "updated", "last_modified", "Last-Modified", "created")
 
 
 class FsspecStore(Store):
-    """Paths are whole URLs."""
+    """Paths are whole URLs. Only their `base` is parsed, since fsspec would give "::" in a name a meaning."""
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        self._options = dict(options)
+    def __init__(self, options: Mapping[str, Any], base: str) -> None:
+        self._options, self._base = dict(options), base
 
     def walk(self, folder: str) -> Iterator[Entry]:
         def listed(files: Any, root: str) -> list[Entry]:
             files.invalidate_cache()
-            found = files.find(root, detail=True)
+            found = _every_file(files, root)
             return [_entry(path[len(root) :].lstrip("/"), info) for path, info in found.items() if path != root]
 
         with suppress(MissingError):
             yield from self._call(folder, listed)
 
     def stat(self, path: str) -> Entry | None:
+        def described(files: Any, name: str) -> Any:
+            files.invalidate_cache()  # FTP and others answer from their last listing
+            return files.info(name)
+
         try:
-            info = self._call(path, lambda files, name: files.info(name))
+            info = self._call(path, described)
         except MissingError:
             return None
         return _entry(path, info) if info["type"] == "file" else None
@@ -47,13 +54,6 @@ class FsspecStore(Store):
         self._call(path, lambda files, name: files.makedirs(name.rpartition("/")[0], exist_ok=True))
         self._call(path, lambda files, name: files.pipe_file(name, data))
 
-    def create(self, path: str, data: bytes) -> bool:
-        """Not every store has conditional writes, so the winner is whoever is read back."""
-        if self.stat(path):
-            return False
-        self.write(path, data)
-        return self.read(path).data == data
-
     def delete(self, path: str) -> None:
         with suppress(MissingError):
             self._call(path, lambda files, name: files.rm_file(name))
@@ -63,19 +63,57 @@ class FsspecStore(Store):
 
         def attempt() -> T:
             try:
-                return action(*fsspec.url_to_fs(url, **self._options))
-            except (FileNotFoundError, KeyError):
-                raise MissingError(f"{shown} does not exist; check the path.") from None
-            except (PermissionError, NotImplementedError):
-                raise DeniedError(f"{shown} does not allow this; check its permissions.") from None
+                return action(*self._parsed(url))
             except (ImportError, ValueError, TypeError) as error:
                 cause = without_secrets(str(error)).rstrip(".")
                 raise UsageError(f"{shown} cannot be opened ({cause}); check the URL and its options.") from None
             except Exception as error:
-                cause = type(error).__name__
-                raise OutageError(f"{shown} keeps failing ({cause}); run the same command again.") from None
+                raise _translated(error, shown) from None
 
         return persistently(attempt)
+
+    def _parsed(self, url: str) -> tuple[Any, str]:
+        if "::" not in url.removeprefix(self._base) or "::" in self._base:
+            return cast(tuple[Any, str], fsspec.url_to_fs(url, **self._options))
+        files, path = fsspec.url_to_fs(self._base or url, **self._options)
+        return files, path + url.removeprefix(self._base or url)
+
+
+def _every_file(files: Any, root: str) -> dict[str, Any]:
+    """fsspec's own `find` passes over folders that fail. Object stores have a flat listing instead, which raises."""
+    kind = type(files)
+    if getattr(kind, "_find", None) not in (None, AsyncFileSystem._find):
+        return dict(files.find(root, detail=True))
+    found, folders = {}, [root]
+    while folders:
+        folder = folders.pop()
+        try:
+            children = files.ls(folder, detail=True)
+        except (FileNotFoundError, NotADirectoryError) as error:
+            if folder == root:
+                raise
+            raise OSError(f"{folder} cannot be listed") from error
+        for info in children:
+            name = info["name"].rstrip("/")
+            if info["type"] != "directory":
+                found[name] = info
+            elif len(name) > len(folder.rstrip("/")):
+                folders.append(name)
+    return found
+
+
+def _translated(error: Exception, shown: str) -> IqaError:
+    """fsspec reports any failure of an HTTP or FTP server as "not found", and keeps the real one as its cause."""
+    cause = error.__cause__ or error
+    status = getattr(cause, "status", None)
+    if status in (404, 410) or (status is None and isinstance(cause, _ABSENT)) or str(cause).startswith("550"):
+        return MissingError(f"{shown} does not exist; check the path.")
+    if status in (401, 403) or isinstance(cause, PermissionError | NotImplementedError):
+        return DeniedError(f"{shown} does not allow this; check its permissions.")
+    is_told_absent = isinstance(error, FileNotFoundError) and status is None and not isinstance(cause, _OF_THE_NETWORK)
+    if is_told_absent and type(cause).__module__.partition(".")[0] not in ("aiohttp", "ftplib"):
+        return MissingError(f"{shown} does not exist; check the path.")  # a cloud's own "not found", wrapped
+    return OutageError(f"{shown} keeps failing ({status or type(cause).__name__}); run the same command again.")
 
 
 def _entry(path: str, info: Mapping[str, Any]) -> Entry:

@@ -2,29 +2,40 @@
 
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
 from iqa_dask.storage.base import OutageError
 
 T = TypeVar("T")
-TRIES, FIRST_PAUSE, PATIENCE = 7, 0.1, 30.0
+FIRST_PAUSE, LONGEST_PAUSE = 0.1, 6.4
+READ_TRIES, READ_SECONDS = 7, 30.0  # about 5 s of pauses
+WRITE_TRIES, WRITE_SECONDS = 18, 90.0  # about a minute: a write that fails ends the job, and a read only costs a row
 _jitter = random.SystemRandom()  # workers that were seeded alike must not retry in step
+_hurried: ContextVar[bool] = ContextVar("hurried", default=False)
 
 
-hurried: ContextVar[bool] = ContextVar("hurried", default=False)
-"""Set where retries have just proved useless."""
+@contextmanager
+def hurrying(hurried: bool = True) -> Iterator[None]:
+    """Without retries, for where they have just proved useless."""
+    before = _hurried.set(hurried)
+    try:
+        yield
+    finally:
+        _hurried.reset(before)
 
 
-def persistently(attempt: Callable[[], T]) -> T:
-    """Repeat `attempt` while it meets an outage: for about 5 s of pauses, and starting none after 30 s."""
-    deadline = time.monotonic() + PATIENCE
-    for number in range(TRIES - 1):
+def persistently(attempt: Callable[[], T], is_write: bool = False) -> T:
+    """Repeat `attempt` while it meets an outage."""
+    tries, seconds = (WRITE_TRIES, WRITE_SECONDS) if is_write else (READ_TRIES, READ_SECONDS)
+    deadline = time.monotonic() + seconds
+    for number in range(tries - 1):
         try:
             return attempt()
         except OutageError:
-            if hurried.get() or time.monotonic() > deadline:
+            if _hurried.get() or time.monotonic() > deadline:
                 raise
-        time.sleep(FIRST_PAUSE * 2**number * _jitter.uniform(0.5, 1))
+        time.sleep(min(FIRST_PAUSE * 2**number, LONGEST_PAUSE) * _jitter.uniform(0.5, 1))
     return attempt()

@@ -18,8 +18,8 @@ class ZarrStore(Store):
 
     supports_writes = supports_deletes = supports_listing = True
 
-    def __init__(self, root: Location) -> None:
-        super().__init__()
+    def __init__(self, root: Location, read_only: bool = False) -> None:
+        super().__init__(read_only=read_only)
         self.root = root
         self.stamps: dict[str, int | None] = {}
 

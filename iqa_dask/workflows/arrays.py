@@ -10,7 +10,6 @@ from iqa_dask.engine.lazy import lazy_scores
 from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.errors import UsageError
 from iqa_dask.metrics.picture import standard_pixels
-from iqa_dask.results.plan import Stored
 from iqa_dask.storage.location import Where
 from iqa_dask.workflows.metrics import Choice
 
@@ -40,13 +39,13 @@ def score_arrays(
     row = distorted.dims[0] if labelled else "row"
     coordinates = {name: axis for name, axis in distorted.coords.items() if axis.dims == (row,)} if labelled else {}
     variables: dict[str, Any] = {
-        metric.info.name: (row, values[:, column], Stored.of(metric).attributes) for column, metric in enumerate(chosen)
+        metric.info.name: (row, values[:, column], metric.attributes) for column, metric in enumerate(chosen)
     }
     # A note explains a NaN, and otherwise remarks on the score.
     is_undefined = np.isnan(values)
     for column, metric in enumerate(chosen):
-        if metric.info.note_column:
-            variables[metric.info.note_column] = (row, np.where(np.isfinite(values), notes, "")[:, column])
+        for name in (name for output in metric.outputs if output.kind == "text" for name in output.columns):
+            variables[name] = (row, np.where(np.isfinite(values), notes, "")[:, column])
     reasons = np.where(is_undefined, notes, "").map_blocks(_sentences, drop_axis=1, dtype=object)  # type: ignore[attr-defined]
     return xarray.Dataset(variables | {"reason": (row, reasons)}, coordinates)
 

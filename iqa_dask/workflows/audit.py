@@ -1,43 +1,51 @@
-"""`audit`: the scoring job, compared with the last one."""
+"""`audit`: the scoring job, compared with what the last one remembered."""
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
-
-import numpy as np
-import pyarrow as pa
+from typing import Any, Unpack
 
 from iqa_dask import __version__
-from iqa_dask.arrays import Array
-from iqa_dask.corpus.listing import selected
+from iqa_dask.audits import findings as kinds
+from iqa_dask.audits.baseline import Baseline
+from iqa_dask.audits.comparison import Comparison, Occasion
+from iqa_dask.audits.duplicates import Duplicates
+from iqa_dask.audits.findings import Findings
+from iqa_dask.audits.history import FILES, FORMAT_VERSION, MASTERS, REPORT, History
+from iqa_dask.audits.sightings import files_seen, masters_seen
+from iqa_dask.audits.verification import Verification
+from iqa_dask.corpus.corpus import Corpus
 from iqa_dask.errors import UnfinishedError, UsageError
-from iqa_dask.results import changes, history
-from iqa_dask.results.export import encode
-from iqa_dask.results.grades import Grades, causes, grade
-from iqa_dask.results.history import History
-from iqa_dask.results.limits import STATUSES
+from iqa_dask.results.export import as_csv
+from iqa_dask.results.grades import Grades
 from iqa_dask.results.state import State
-from iqa_dask.results.summary import distribution
-from iqa_dask.storage.location import Location, Where
-from iqa_dask.tables import among, counts, mapped, numbers, valid
-from iqa_dask.text import counted, finite
+from iqa_dask.storage.location import Where
+from iqa_dask.text import finite
 from iqa_dask.workflows import score
-from iqa_dask.workflows.report import Comparison, report_page
+from iqa_dask.workflows.job import Job
+from iqa_dask.workflows.keywords import AuditKeywords, showing_keywords
+from iqa_dask.workflows.outcome import Verdict, counted_rows
+from iqa_dask.workflows.report import AuditParts, report_page
 
-COUNTS = ("scored", "verified", "duplicate", *changes.CHANGES)
+_FINDINGS_COUNTED = ("duplicate", *kinds.STANDING, *kinds.CHANGES)
+COUNTS = ("scored", "verified", "archived", "unseen", *_FINDINGS_COUNTED)
 KEEP = 52
 log = logging.getLogger(__name__)
 
 
-def audit(archive: Where, *, out: Where, reference: Where | None = None, **keywords: Any) -> dict[str, Any]:
+@showing_keywords
+def audit(
+    archive: Where, *, out: Where, reference: Where | None = None, **keywords: Unpack[AuditKeywords]
+) -> dict[str, Any]:
     """Score what is new or changed in `archive`, write a report under `out`, and return its summary.
 
     The keywords are the flags of `iqa-dask audit`. Limits in `fail_on` that were passed are under "breaches".
     """
-    return run(prepare(archive, out=out, reference=reference, **keywords))[0]
+    with prepared(archive, out=out, reference=reference, **keywords) as request:
+        return run(request)[0]
 
 
 @dataclass(frozen=True)
@@ -48,94 +56,126 @@ class Request:
     keep: int
 
 
-def prepare(archive: Where, *, out: Where, verify: float | str = 0, keep: int = KEEP, **keywords: Any) -> Request:
+@contextmanager
+def prepared(
+    archive: Where, *, out: Where, verify: float | str = 0, keep: int = KEEP, **keywords: Any
+) -> Iterator[Request]:
     if keep < 1:
         raise UsageError(f"--keep must be at least 1, not {keep}.")
     share = _share(verify)
-    scoring = score.prepare(archive, out=out, audit_counts=COUNTS, **keywords)
-    if not share and any(limit.name == "corrupted" for limit in scoring.limits):
-        log.warning("Without --verify no unchanged file is read again, so the limit on corrupted can find little.")
-    return Request(scoring, History(scoring.job.settings.out(out)), share, keep)
+    with score.prepared(archive, out=out, audit_counts=COUNTS, **keywords) as scoring:
+        if not share and any(limit.name.endswith("corrupted") for limit in scoring.limits):
+            log.warning("Without --verify no unchanged file is read again, so the limit on corrupted can find little.")
+        yield Request(scoring, History(scoring.job.settings.out(out)), share, keep)
 
 
-def run(request: Request) -> tuple[dict[str, Any], score.Outcome]:
-    started, verification = datetime.now(UTC), _Verification(request.verify)
+def run(request: Request) -> tuple[dict[str, Any], Verdict]:
+    started, history = datetime.now(UTC), request.history
     with request.scoring.job.writing() as job:
-        previous = request.history.previous()
-        state, table = job.run(verification.choose)
-        grades = grade(table, request.scoring.calibration, request.scoring.poor_below)
+        database, previous = job.corpus.database, history.previous()
+        remembered = history.baseline(database, previous, FILES)
+        old_files = remembered or Baseline.empty(database)
+        old_masters = history.baseline(database, previous, MASTERS) or Baseline.empty(database)
+        verification = Verification(request.verify, old_files, old_masters)
 
-        files = changes.snapshot(table, job.corpus.rows["image_path"], job.corpus.rows["image_stamp"], grades)
-        before = request.history.files(previous["run"]) if previous else None
-        known = files[:0] if before is None else before.filter(selected(before["image"], job.settings.selection))
-        if litter := job.corpus.litter:  # what is no longer looked at has not been removed
-            known = known.filter(mapped(lambda name: not litter.kind(name), pa.bool_(), known["image"]))
-        files = changes.with_unseen(files, known)
-        duplicates = changes.duplicates(files)
-        findings = pa.concat_tables(
-            [changes.changes(files, known, grades.threshold is not None), changes.duplicate_findings(duplicates)]
-        )
+        state = job.run(verification.choose)
+        grades = Grades(state, request.scoring.calibration, request.scoring.poor_below)
 
-        tally = score.counted_rows(table, grades) | dict.fromkeys(COUNTS, 0) | counts(findings["finding"])
-        tally |= {"scored": job.scored, "verified": verification.count}
-        outcome = score.Outcome.of(request.scoring, table, grades, tally)
-        summary = _summary(History.name(state.plan.run, started), started, state.plan.source, tally, grades)
-        summary |= {
-            "previous": previous["run"] if previous and before is not None else None,
-            "breaches": outcome.breaches,
-        }
-        summary["wasted_bytes"] = int(numbers(duplicates["wasted"]).sum())
-        summary["trend"] = [*(previous["trend"] if previous else ()), _point(summary)][-request.keep :]
+        name, earlier = History.name(state.plan.run, started), previous["trend"] if previous else []
+        kept_runs = [*(point["run"] for point in earlier), name][-request.keep :]
+        occasion = Occasion(name, started.date().isoformat(), kept_runs[0], grades.identity)
+        files, masters = _compared(job.corpus, state, grades, old_files, old_masters, occasion)
+        duplicates = Duplicates(files.present)
+        findings = _findings(job, grades, files, masters, duplicates, is_baseline=remembered is None)
 
-        page = report_page(job, state, table, grades, Comparison(summary, findings, duplicates))
-        listed = b"".join(encode(pa.concat_tables([_standing(table, grades), findings]), ".csv"))
+        tally = _counts(job, state, grades, files, findings) | {"verified": verification.count(state)}
+        verdict = Verdict.of(state, grades, job.faults, request.scoring.limits, tally)
+        summary = _summary(name, started, job, state, tally, grades)
+        summary["previous"] = previous["run"] if previous and remembered else None
+        summary["breaches"] = verdict.breaches
+        summary["wasted_bytes"] = duplicates.wasted_bytes
+        summary["trend"] = [*earlier, _point(summary)][-request.keep :]
+
+        page = report_page(job, state, grades, tally, AuditParts(summary, findings, duplicates))
+        with (listed := database.new_file()).open("wb") as file:
+            file.writelines(as_csv(kinds.SCHEMA, findings.table.slices()))
         job.confirm()
-        request.history.record(summary, files, {history.REPORT: page, history.FINDINGS: listed})
-        if not summary["finished"]:
-            raise _unfinished(table, request.history.folder(summary["run"]) / history.REPORT)
-        request.history.prune([point["run"] for point in summary["trend"]])
-    return summary, outcome
+        if job.faults.outage:
+            history.record(summary, page, listed)
+            report = history.folder(name) / REPORT
+            raise UnfinishedError(f"The audit is not finished, and {report} has it so far: {job.faults.outage}")
+        history.remember(name, FILES, files.next_baseline())
+        history.remember(name, MASTERS, masters.next_baseline())
+        history.record(summary, page, listed)
+        history.prune(kept_runs)
+    return summary, verdict
 
 
-class _Verification:
-    """Chooses a share of the unchanged files to be read again, longest unchecked first."""
-
-    def __init__(self, share: float) -> None:
-        self._share, self.count = share, 0
-
-    def choose(self, state: State) -> Array:
-        chosen = np.zeros(len(state.needs), bool)
-        unchanged = (state.needs == 0) & valid(state.column("sha256")) & (state.first_alike == np.arange(len(chosen)))
-        rows = np.flatnonzero(unchanged)
-        self.count = math.ceil(round(self._share * len(rows), 6))
-        oldest_first = np.argsort(numbers(state.column("checked", "sha256"), 0)[rows], kind="stable")
-        chosen[rows[oldest_first[: self.count]]] = True
-        return chosen
+def _compared(
+    corpus: Corpus, state: State, grades: Grades, files: Baseline, masters: Baseline, occasion: Occasion
+) -> tuple[Comparison, Comparison]:
+    """Masters are seen only through their copies, so none is ever taken to have gone."""
+    unlisted = corpus.database.keep(
+        "unlisted", f"SELECT image AS folder FROM {corpus.rows} WHERE ends_with(image, '/')"
+    )
+    of_files = Comparison(files_seen(corpus, grades), files, unlisted, corpus.is_in_scope, occasion)
+    files.table.drop()
+    return of_files, Comparison(masters_seen(corpus, state), masters, unlisted, lambda name: False, occasion)
 
 
-def _summary(run: str, started: datetime, source: str, tally: Mapping[str, int], grades: Grades) -> dict[str, Any]:
+def _findings(
+    job: Job, grades: Grades, files: Comparison, masters: Comparison, duplicates: Duplicates, is_baseline: bool
+) -> Findings:
+    """The gravest first."""
+    findings = Findings(job.corpus.database)
+    findings.add_vanished(files)
+    findings.add_corruption(files)
+    findings.add_corruption(masters, of_masters=True)
+    findings.add_failures(files, grades, is_outage=bool(job.faults.outage))
+    if not is_baseline:
+        findings.add_changes(files, is_graded=grades.threshold is not None)
+    findings.add_duplicates(duplicates.table)
+    return findings
+
+
+def _counts(job: Job, state: State, grades: Grades, files: Comparison, findings: Findings) -> dict[str, int]:
+    database, found = state.database, findings.counts()
+    return (
+        counted_rows(state, grades)
+        | {name: found.get(name, 0) for name in _FINDINGS_COUNTED}
+        | {
+            "scored": job.scored,
+            "archived": database.value(f"SELECT count(*) FROM {job.corpus.rows} WHERE archived"),
+            "unseen": database.value(f"SELECT count(*) FROM {files.absent} WHERE is_in_scope AND NOT is_in_sight"),
+            # Also in a first audit, where they are no findings.
+            "new": database.value(f"SELECT count(*) FROM {files.present} WHERE NOT was_known"),
+        }
+    )
+
+
+def _summary(
+    run: str, started: datetime, job: Job, state: State, tally: Mapping[str, int], grades: Grades
+) -> dict[str, Any]:
+    oldest = state.database.value(
+        f"SELECT min(checked) FROM {state.table} POSITIONAL JOIN {job.corpus.rows} WHERE archived IS NOT TRUE"
+    )
+    oldest_read = None if oldest is None else datetime.fromtimestamp(oldest / 1000, UTC).isoformat(timespec="seconds")
     return {
-        "format_version": history.FORMAT_VERSION,
+        "format_version": FORMAT_VERSION,
         "iqa_dask_version": __version__,
         "run": run,
         "started": started.isoformat(timespec="seconds"),
-        "source": source,
-        "finished": not tally["unavailable"],
+        "source": state.plan.source,
+        "finished": not job.faults.outage,
         "counts": tally,
-        "score": finite({"name": grades.label, "poor_below": grades.threshold, **distribution(grades.values)}),
+        "oldest_read": oldest_read,
+        "score": finite({"name": grades.label, "poor_below": grades.threshold, **grades.distribution}),
     }
 
 
 def _point(summary: Mapping[str, Any]) -> dict[str, Any]:
     figures = {name: summary["counts"][name] for name in ("total", "poor", "damaged")}
     return {"run": summary["run"], "started": summary["started"], "median": summary["score"]["median"], **figures}
-
-
-def _standing(table: pa.Table, grades: Grades) -> pa.Table:
-    """The findings that hold for as long as the file stays as it is."""
-    rows = table.select(["image"]).append_column("score", pa.array(grades.values))
-    failed = (changes.finding(status, rows, among(table["status"], status), table["reason"]) for status in STATUSES[1:])
-    return pa.concat_tables([*failed, changes.finding("poor", rows, grades.poor, causes(table))])
 
 
 def _share(written: float | str) -> float:
@@ -147,11 +187,3 @@ def _share(written: float | str) -> float:
     if not 0 <= share <= 1:
         raise UsageError(f"--verify takes a share from 0 to 1, such as 0.1 or 10%, not '{written}'.")
     return share
-
-
-def _unfinished(table: pa.Table, report: Location) -> UnfinishedError:
-    rows = table.filter(among(table["status"], "unavailable"))
-    return UnfinishedError(
-        f"The audit is not finished, since {counted(len(rows), 'file')} could not be read; {report} has it so far. "
-        f"The first is {rows['image'][0]}: {rows['reason'][0]}"
-    )

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.images.decode import Rules
-from iqa_dask.images.sizes import RESIZED, check_sizes
-from iqa_dask.kernels.resample import resized
+from iqa_dask.images.sizes import fitting
 from iqa_dask.metrics.base import Metric, UndefinedError
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.storage.location import Location, Where
@@ -33,12 +32,9 @@ def compare(
     scale = load_calibration(calibration, storage_options)
     files = [Location.of(where, storage_options) for where in (reference, image)]
     (first, original), (second, copy) = (read_picture(file, rules) for file in files)
-    check_sizes(original.shape, copy.shape, rules)
-    notes = [
-        *second.notes,
-        *(f"reference: {note}" for note in [*first.notes, *[RESIZED] * (original.shape != copy.shape)]),
-    ]
-    original = Picture(resized(original.pixels, copy.shape))
+    fit = fitting(original.shape, copy.shape, rules)
+    original = fit.applied(original)
+    notes = [*second.notes, *(f"reference: {note}" for note in [*first.notes, *fit.notes])]
 
     found: dict[str, Any] = {name: {} for name in ("scores", "calibrated", "reasons", "maps")}
     for metric in chosen:
@@ -52,7 +48,10 @@ def compare(
         if np.isnan(value):
             found["reasons"][name] = note
             continue
-        notes += [f"{name}: {note}"] * bool(note) + [f"{name} is infinite"] * bool(np.isinf(value))
+        if note:
+            notes.append(f"{name}: {note}")
+        if np.isinf(value):
+            notes.append(f"{name} is infinite")
         if scale.covers(name, metric.key):
             found["calibrated"][name] = float(scale.opinions(name, np.array(value)))
         if maps is not None and metric.info.needs_reference:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageFilter
 
+from iqa_dask.audits.history import History
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.errors import UsageError
 from iqa_dask.results.folder import TABLE
-from iqa_dask.results.history import History
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.workflows import score
 from iqa_dask.workflows.audit import audit
@@ -25,7 +25,7 @@ china by danielbuechele, and flower by vultilion, both on Flickr.
 """
 
 
-def run(out: Where, **settings: Any) -> tuple[score.Outcome, dict[str, Location]]:
+def run(out: Where, **settings: Any) -> tuple[dict[str, Any], dict[str, Location]]:
     """Scores the copies against their originals, then audits them alone, on one cluster."""
     folder = Location.of(out)
     copies, originals = _write_samples(folder)
@@ -33,9 +33,10 @@ def run(out: Where, **settings: Any) -> tuple[score.Outcome, dict[str, Location]
     with open_cluster(ClusterOptions(workers=settings.pop("workers", None))) as cluster:
         settings["client"] = cluster.client
         pairing: dict[str, Any] = {"reference": originals.url, "match": _MATCH, "metrics": "fsimc,sff,sss,ssim,psnr"}
-        outcome = score.run(score.prepare(copies.url, out=results.url, report=pairs.url, **pairing, **settings))
+        with score.prepared(copies.url, out=results.url, report=pairs.url, **pairing, **settings) as request:
+            summary, _ = score.run_and_summarise(request)
         audit(copies.url, out=(folder / "audit").url, **settings)
-    return outcome, {"Results": results / TABLE, "Worst pairs": pairs, "Audit report": History(folder / "audit").report}
+    return summary, {"Results": results / TABLE, "Worst pairs": pairs, "Audit report": History(folder / "audit").report}
 
 
 def _write_samples(folder: Location) -> tuple[Location, Location]:

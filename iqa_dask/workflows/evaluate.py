@@ -17,7 +17,6 @@ from iqa_dask.learning.calibration import fit_mapping
 from iqa_dask.metrics.registry import METRICS
 from iqa_dask.models.calibration import KIND
 from iqa_dask.models.file import Model
-from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.table import metrics_of
 from iqa_dask.stats.agreement import Protocol, Ratings, assess, averages
 from iqa_dask.stats.correlation import spearman
@@ -27,6 +26,7 @@ from iqa_dask.text import finite
 from iqa_dask.workflows import opinions as rating
 from iqa_dask.workflows.metrics import listed
 from iqa_dask.workflows.outputs import model_file, page_file
+from iqa_dask.workflows.results import whole_table
 
 _NOT_SCORES = {"opinion", "opinion_std", "mos", "dmos", "mos_std", "dmos_std", "std", "width", "height", "bytes"}
 _NOT_SCORES |= {"image", "reference", "distortion", "row", "index", "id", "level", "column_1", "unnamed:_0"}
@@ -97,13 +97,13 @@ def _table(
         table, sheet = rating.read_table(place, selection)
         table, names = _with_scores(table, sheet, selection, wanted)
     else:
-        table = ResultsFolder.find(place).table()
-        names = list(metrics_of(table))
+        table = whole_table(place)
+        names = list(metrics_of(table.schema))
         if title := selection.columns.get("opinion") if rated is None else None:
             table = rating.with_opinions_from(table, title)
     known = {name.lower(): name for name in table.column_names if _is_numeric(table[name])}
-    for name in (name for name in wanted if name.lower() not in known):
-        raise unknown(f"score in {place}:", name, names)
+    if absent := [name for name in wanted if name.lower() not in known]:
+        raise unknown(f"score in {place}:", absent[0], names)
     if not (names := [known[name.lower()] for name in wanted] or names):
         raise UsageError(f"{place} has no column of scores; score it first, and evaluate the results.")
     return rating.with_opinions(table, str(place), rated, selection), names
@@ -126,7 +126,7 @@ def _is_numeric(column: pa.ChunkedArray) -> bool:
 
 
 def _ratings(name: str, table: pa.Table, names: list[str]) -> Ratings:
-    directions, higher = metrics_of(table), rating.higher_is_better(table)
+    directions, higher = metrics_of(table.schema), rating.higher_is_better(table)
     agreeing = {
         n: (1 if (directions[n]["direction"] == "higher") == higher else -1) if n in directions else 0 for n in names
     }
@@ -143,7 +143,10 @@ def _ratings(name: str, table: pa.Table, names: list[str]) -> Ratings:
 
 
 def _calibration(ratings: Ratings, table: pa.Table, scale: tuple[float, float] | None, credit: str) -> Model:
-    quality, described = rating.as_quality(ratings.opinions, rating.higher_is_better(table), scale), metrics_of(table)
+    quality, described = (
+        rating.as_quality(ratings.opinions, rating.higher_is_better(table), scale),
+        metrics_of(table.schema),
+    )
     arrays = {}
     for name, scores in ratings.scores.items():
         usable = ratings.usable(name)

@@ -1,35 +1,40 @@
 """The scoring job that `score` and `audit` share: plan, subtract what is done, run, publish."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
-import pyarrow as pa
-
-from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import Corpus
-from iqa_dask.errors import UnfinishedError, UsageError
+from iqa_dask.errors import RowError, UnfinishedError
 from iqa_dask.metrics.base import Metric
 from iqa_dask.results.folder import ResultsFolder
-from iqa_dask.results.keys import under_positions
+from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
-from iqa_dask.results.records import FAILED, together
+from iqa_dask.results.records import ARCHIVED, FAILED, ONCE, with_key
+from iqa_dask.results.relocation import keys_may_differ
 from iqa_dask.results.state import State
-from iqa_dask.results.table import results_table
+from iqa_dask.results.table import Results
+from iqa_dask.storage.database import Table
 from iqa_dask.storage.lease import Lease
-from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import MARKER, inspect
-from iqa_dask.tables import firsts, numbers, release_memory, valid
 from iqa_dask.text import counted
-from iqa_dask.workflows.settings import Settings
+from iqa_dask.workflows.faults import Faults
+from iqa_dask.workflows.moving import follow_move
+from iqa_dask.workflows.notices import mention_left_out
+from iqa_dask.workflows.pending import rows_to_read, split_off_archived, stored_features
+from iqa_dask.workflows.settings import Settings, Tally
 
 if TYPE_CHECKING:
+    from iqa_dask.engine.assignment import Assignment
     from iqa_dask.engine.cluster import Cluster
 
 _WORTH_A_DASHBOARD = 60  # seconds of work; Bokeh takes a second to load
+_RESCORED_AT_ONCE = 20_000
+_GROWTH_A_HEAD_START, _WAIT_A_PLANNING = 4, 10
 log = logging.getLogger(__name__)
 
 
@@ -42,17 +47,23 @@ class Outlook:
     done: int
 
     @classmethod
-    def of(cls, rows: pa.Table, done: int) -> "Outlook":
-        references = numbers(rows["reference_size"], 0)[firsts(rows["reference_path"])]
-        return cls(len(rows), int(numbers(rows["image_size"], 0).sum() + references.sum()), done)
+    def of(cls, corpus: Corpus, done: int) -> "Outlook":
+        size = corpus.database.value(
+            f"""SELECT coalesce(sum(size), 0) FROM (
+                SELECT image_size AS size FROM {corpus.rows}
+                UNION ALL SELECT max(reference_size) FROM {corpus.rows} GROUP BY reference_path
+            )"""
+        )
+        return cls(len(corpus.rows), int(size), done)
 
 
 class Job:
-    """Holds the lease and, once something needs it, the cluster."""
+    """Holds the lease and, once something needs it, the cluster. Its corpus may still be growing until it has run."""
 
     def __init__(self, corpus: Corpus, metrics: Sequence[Metric], folder: ResultsFolder | None, settings: Settings):
         self.corpus, self.metrics, self.folder, self.settings = corpus, tuple(metrics), folder, settings
-        self.scored = 0
+        self.scored, self.faults = 0, Faults()
+        self._database, self._progress = corpus.database, Tally(settings.progress)
         self._stack = ExitStack()
         self._lease: Lease | None = None
         self._cluster: Cluster | None = None
@@ -64,46 +75,46 @@ class Job:
             yield self
 
     def outlook(self) -> Outlook:
-        started = self.folder and inspect(self.folder.location, "results")
-        plan = self._plan(run=-1)
-        records = [self.folder.journal.read()[0], self._migrated()] if self.folder and started else []
-        state = State(plan, together(records))
-        return Outlook.of(self.corpus.rows, int(((state.needs == 0) & ~valid(plan.rows["status"])).sum()))
+        self._finish_listing()
+        folder = self.folder if self.folder and inspect(self.folder.location, "results") else None
+        ledger, plan = Ledger(self._database, folder.journal if folder else None), self._plan(run=-1)
+        if folder and keys_may_differ(folder, self.corpus):
+            follow_move(folder, self.corpus, plan, ledger, cluster=None)
+        refused = f"SELECT rowid FROM {plan.rows} WHERE status IS NOT NULL"
+        return Outlook.of(self.corpus, State(plan, ledger.records).count(f"needs = 0 AND row NOT IN ({refused})"))
 
-    def run(self, reread: Callable[[State], Array] | None = None) -> tuple[State, pa.Table]:
+    def run(self, reread: Callable[[Corpus, State], Table] | None = None) -> State:
         """`reread` chooses rows to be read and checked although they are done."""
         folder = self.folder
-        plan = self._plan(folder.marker["run"] + 1 if folder else 1)
+        run = folder.reserve_run() if folder else 1
+        ledger = Ledger(self._database, folder.journal if folder else None, is_writer=True)
+        has_moved = folder is not None and keys_may_differ(folder, self.corpus)
+        if not has_moved:
+            self._score_while_listing(run, ledger)
+        self._finish_listing()
+
+        plan = self._plan(run)
+        if folder and has_moved:
+            follow_move(folder, self.corpus, plan, ledger, self.cluster)
         if folder:
-            if len(migrated := self._migrated()):
-                folder.journal.append(migrated)
             folder.begin(plan)
-        records, objects = folder.journal.read() if folder else (together([]), [])
-        state = State(plan, records)
-        chosen = (state.needs != 0) | (reread(state) if reread else False)
-        self.scored = int(np.count_nonzero(state.needs))
+        state = State(plan, ledger.records)
+        self.scored += state.count("needs <> 0")
         log.info(f"{counted(len(plan.rows), 'image')}, {self.scored:,} to score.")
-        if chosen.any():
-            del records
-            kept = self._score(state, chosen & (state.first_alike == np.arange(len(chosen))))
-            del state
-            release_memory()
-            records, objects = folder.journal.read() if folder else (together(kept), [])
-            state = State(plan, records)
-        if lost := np.count_nonzero(state.needs):
-            raise UnfinishedError(
-                f"{counted(int(lost), 'image')} changed or went unrecorded; run the same command again."
-            )
+        state = self._rescore(state, ledger)
+        if self._score(state, ledger, reread(self.corpus, state) if reread else None) is not None:
+            state = _renewed(state, ledger)
+        if lost := state.count("needs <> 0"):
+            raise UnfinishedError(f"{counted(lost, 'image')} changed or went unrecorded; run the same command again.")
+
+        self.faults = Faults.of(self.corpus, state, ledger.records)
         if folder:
             self.confirm()
-            folder.compact(plan, records, objects)
-        release_memory()
-        table = results_table(state)
-        release_memory()
-        if folder:
+            ledger.compact(plan.rows, run)
+            ledger.records.drop()
             self.confirm()
-            folder.publish(table)
-        return state, table
+            folder.publish(Results(state))
+        return state
 
     def confirm(self) -> None:
         """That this is still the only writer."""
@@ -111,66 +122,107 @@ class Job:
             self._lease.confirm()
 
     def cluster(self, seconds: float = 0) -> "Cluster":
-        from iqa_dask.engine.batches import witnesses
         from iqa_dask.engine.cluster import open_cluster
 
         if self._cluster is None:
-            visible: list[list[Location]] = [*witnesses(self.corpus.rows, self.corpus.reader)]
-            visible += [[self.folder.location / MARKER]] if self.folder else []
+            visible = self.corpus.witnesses()
+            if self.folder:
+                visible.append([self.folder.location / MARKER])
             tick = self._lease.check if self._lease else lambda: None
-            opening = open_cluster(self.settings.cluster, visible, tick, dashboard=seconds > _WORTH_A_DASHBOARD)
+            dashboard = seconds > _WORTH_A_DASHBOARD or self.corpus.unfinished is not None
+            opening = open_cluster(self.settings.cluster, visible, tick, dashboard, self._database.folder)
             self._cluster = self._stack.enter_context(opening)
         return self._cluster
 
+    def _score_while_listing(self, run: int, ledger: Ledger) -> None:
+        """Scores what has been listed so far, again and again. The last run's plan and table stay as they are,
+        so a listing that fails leaves nothing but records, which are true whatever else is listed."""
+        is_first_run = self.folder is not None and not self.folder.has_plan
+        while listing := self.corpus.unfinished:
+            started, listed = time.monotonic(), len(self.corpus.rows)
+            state = State(self._plan(run), ledger.records)
+            if self.folder and is_first_run:  # so that `status` has something to tell
+                self.folder.begin(state.plan)
+            planning = time.monotonic() - started
+            log.info(f"{counted(listed, 'image')} listed so far.")
+            state = self._rescore(state, ledger)
+            self.scored += self._score(state, ledger, should_stop=partial(listing.wait, 0)) or 0
+            # Each round plans every row so far, so rounds must be few, or far apart.
+            while not listing.wait(0.1):
+                has_waited = time.monotonic() > started + _WAIT_A_PLANNING * planning
+                if listing.count >= _GROWTH_A_HEAD_START * listed or (listing.count > listed and has_waited):
+                    break
+            for table in (state.table, state.plan.rows, self.corpus.rows):
+                table.drop()
+            self.corpus = listing.corpus()
+            mention_left_out(self.corpus)
+
+    def _finish_listing(self) -> None:
+        if listing := self.corpus.unfinished:
+            listing.wait(None)
+            self.corpus = listing.corpus()
+            mention_left_out(self.corpus)
+
     def _plan(self, run: int) -> Plan:
-        conditions = {self.settings.cluster.condition} | (set() if self.settings.retry_failed else {FAILED})
+        conditions = {self.settings.cluster.condition}
+        if not self.settings.retry_failed:
+            conditions.add(FAILED)
         return Plan.of(self.corpus, self.metrics, self.settings.rules, run, conditions)
 
-    def _migrated(self) -> pa.Table:
-        """What still holds of the first release's records of pixel arrays."""
-        last = None
-        if self.folder and self.corpus.former_names is not None:
-            with suppress(UsageError):  # without a plan, the rows are scored again
-                last = self.folder.plan()
-        if self.folder is None or last is None or last.has_decoder_versions:
-            return together([])
-        is_same_store = last.source == str(self.corpus.reader.root("image"))
-        has_same_rows = is_same_store and len(last.rows) == len(self.corpus.rows) and not self.corpus.skipped.total()
-        return under_positions(self.folder.journal.read()[0], self.corpus, last.rows["key"] if has_same_rows else None)
+    def _rescore(self, state: State, ledger: Ledger) -> State:
+        """A metric whose features are stored needs no image for a new model."""
+        is_stale = False
+        for place, metric in enumerate(self.metrics):
+            if any(output.kind == "features" for output in metric.outputs) and len(
+                features := stored_features(state, place)
+            ):
+                from iqa_dask.engine.batch_task import rescore
 
-    def _score(self, state: State, chosen: Array) -> list[pa.Table]:
-        from iqa_dask.engine.scoring import Scoring
-        from iqa_dask.engine.work import Work
+                assignment, is_stale = self._assignment(state.plan), True
+                calls = ((assignment, metric, with_key(rows)) for rows in features.slices(size=_RESCORED_AT_ONCE))
+                self.cluster().each(rescore, calls, lambda receipt: ledger.add(receipt.records, receipt.name))
+                features.drop()
+        return _renewed(state, ledger) if is_stale else state
 
-        plan, options = state.plan, self.settings.cluster
-        keys, journal = tuple(stored.key for stored in plan.metrics), self.folder.journal if self.folder else None
-        work = Work(
+    def _score(
+        self, state: State, ledger: Ledger, reread: Table | None = None, should_stop: Callable[[], bool] = lambda: False
+    ) -> int | None:
+        """Returns how many rows it finished, or None if there was nothing to do."""
+        pending, archived = split_off_archived(rows_to_read(self.corpus, state, reread))
+        if archived is None and not len(pending):
+            return None
+        from iqa_dask.engine.scoring import Scoring, failures
+
+        assignment, done_before = self._assignment(state.plan), self._progress.done
+        if archived is not None:
+            error = RowError("unavailable", "It is archived in cold storage; restore it first.", f"{ONCE} {ARCHIVED}")
+            for rows in archived.slices():
+                ledger.write(failures(assignment, with_key(rows), error))
+        if len(pending):
+            scoring = Scoring(assignment, pending, ledger)
+            cluster = self.cluster(scoring.seconds)
+            self._progress.expect(len(pending))
+            scoring.run(cluster, self._progress.advance, should_stop)
+        pending.drop()
+        return self._progress.done - done_before
+
+    def _assignment(self, plan: Plan) -> "Assignment":
+        from iqa_dask.engine.assignment import Assignment
+
+        outputs, options = tuple(metric.outputs for metric in plan.metrics), self.settings.cluster
+        journal = self.folder.journal if self.folder else None
+        return Assignment(
             self.corpus.reader,
             self.metrics,
-            keys,
+            outputs,
             self.settings.rules,
             plan.run,
             journal,
             options.timeout,
             options.tile_above,
         )
-        needs, rescored = state.needs.copy(), []
-        for bit, (metric, stored) in enumerate(zip(self.metrics, plan.metrics, strict=True)):
-            featured = chosen & (needs >> bit & 1 == 1) & valid(state.column(stored.features_column))
-            if featured.any():
-                rescored.append((metric, state.stored_features(stored).filter(featured)))
-                needs[featured] &= ~(1 << bit)
-                chosen = chosen & ~(featured & (needs == 0))
-        columns = {name: self.corpus.rows[name] for name in self.corpus.rows.column_names if "reason" not in name}
-        columns |= {name: plan.rows[name] for name in ("key", "pair_status")}
-        columns["needs"] = needs
-        for name, digest in (("known", "sha256"), ("known_reference", "reference_sha256")):
-            known = state.column(digest)
-            columns[name] = known if known.null_count < len(known) else pa.nulls(len(known))
-        rows = pa.table(columns) if chosen.all() else pa.table(columns).filter(chosen)
-        scoring = Scoring(work, rows)
-        cluster = self.cluster(scoring.seconds)
-        for metric, features in rescored:
-            scoring.rescore(cluster, metric, features)
-        scoring.run(cluster, self.settings.counter(len(rows)))
-        return scoring.records
+
+
+def _renewed(state: State, ledger: Ledger) -> State:
+    state.table.drop()
+    return State(state.plan, ledger.records)

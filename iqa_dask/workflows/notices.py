@@ -11,10 +11,14 @@ log = logging.getLogger(__name__)
 
 
 def mention_left_out(corpus: Corpus) -> None:
+    if corpus.unfinished:
+        return
     if corpus.skipped:
         kinds = ", ".join(f"{kind}: {count:,}" for kind, count in corpus.skipped.most_common())
         hint = " Use --all-files for images that lack an extension." if corpus.skipped[OTHER_FILES] else ""
         log.info(f"Skipped {counted(corpus.skipped.total(), 'file')} ({kinds}).{hint}")
-    if unused := len(corpus.unused_references):
-        names = ", ".join(corpus.unused_references[:_NAMED].to_pylist()) + ", ..." * (unused > _NAMED)
+    if corpus.unused_references is not None and (unused := len(corpus.unused_references)):
+        names = ", ".join(corpus.unused_references.slice(0, _NAMED)["name"].to_pylist())
+        if unused > _NAMED:
+            names += ", ..."
         log.warning(f"{counted(unused, 'reference has', 'references have')} no copy: {names}")

@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Callable
+from pathlib import PureWindowsPath
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -11,10 +13,11 @@ from iqa_dask.arrays import Array
 from iqa_dask.corpus.columns import carried_columns, check_roles, find_roles, names_role, with_direction
 from iqa_dask.corpus.corpus import Selection
 from iqa_dask.corpus.manifest import beyond_ascii, named_files
-from iqa_dask.corpus.pairing import file_names, folded, pair, stems
+from iqa_dask.corpus.pairing import find_names
 from iqa_dask.corpus.sheet import Sheet
 from iqa_dask.corpus.sheet_files import TableReader
 from iqa_dask.errors import UsageError, unknown
+from iqa_dask.storage.database import open_database
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import TEXT, Column, as_numpy, attributes, groups, numbers, valid
 from iqa_dask.text import counted
@@ -39,10 +42,8 @@ def read_table(file: Location, selection: Selection, scored: Column | None = Non
         title = find_roles(sheet, chosen).get("image")
         if scored is None or title is None:
             return {name: True for name, exists in named_files(sheet, chosen, {"image": file.parent}).items() if exists}
-        names = beyond_ascii(sheet.text(title))
-        wanted = pc.replace_substring(pa.array(names, TEXT), "\\", "/")
-        is_scored = pc.is_in(folded(stems(file_names(wanted))), folded(stems(file_names(scored))))
-        return dict(zip(names, is_scored.to_pylist(), strict=True))
+        known = set(map(_bare_name, beyond_ascii(scored)))
+        return {name: _bare_name(name) in known for name in beyond_ascii(sheet.text(title))}
 
     sheet = TableReader(is_header, encoding=selection.encoding, named_files=known_files).read(file)
     found, first = find_roles(sheet, chosen), sheet.cells.column_names[0]
@@ -111,6 +112,10 @@ def as_quality(opinions: Array, higher: bool, scale: tuple[float, float] | None)
     return np.asarray(100 * (share if higher else 1 - share))
 
 
+def _bare_name(path: str) -> str:
+    return normalize("NFC", PureWindowsPath(path).stem).lower()
+
+
 def _require_opinions(table: pa.Table, name: str, cure: str) -> None:
     if "opinion" not in table.column_names:
         raise UsageError(f"{name} has no opinions; {cure}.")
@@ -126,7 +131,8 @@ def _joined(table: pa.Table, rated: pa.Table, file: Location) -> pa.Table:
     row = np.full(len(table), -1)
     for form in forms:
         names = form(table["image"].fill_null(""))
-        found = pair(names, pa.table({"name": form(rated["image"]), "row": np.arange(len(rated))}))[0]["row"]
+        with open_database() as database:
+            found = pa.array(find_names(database, names.to_pylist(), form(rated["image"]).to_pylist()), pa.int64())
         spellings = np.unique(np.stack([groups(names), groups(table["image"])]), axis=1)[0]
         unambiguous = np.bincount(spellings)[groups(names)] == 1
         row = np.where((row < 0) & unambiguous & valid(found), numbers(found, -1), row)

@@ -1,123 +1,147 @@
 """Gathers what the page of an audit or a scoring job shows, and has the workers make its pictures."""
 
 import hashlib
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-
-from iqa_dask.arrays import Array
+from iqa_dask.audits.duplicates import Duplicates
+from iqa_dask.audits.findings import CHANGES, STANDING, Findings
 from iqa_dask.images.formats import EXTENSIONS, extension_of
+from iqa_dask.metrics.base import Metric
 from iqa_dask.reports.findings import SHOWN, Listing, findings_page
-from iqa_dask.results.changes import CHANGES
-from iqa_dask.results.grades import Grades, causes
-from iqa_dask.results.state import State
-from iqa_dask.results.summary import distribution, status_counts
-from iqa_dask.results.table import metrics_of
-from iqa_dask.tables import among, attributes, mask, numbers
+from iqa_dask.results.grades import Grades
+from iqa_dask.results.state import State, column_of
+from iqa_dask.results.summary import score_distributions
 from iqa_dask.workflows.job import Job
 
-_PHOTOGRAPHS, _PAIRS, _FOLDERS, _DUPLICATES = 48, 24, 25, 100
+_PHOTOGRAPHS, _PAIRS, _FOLDERS, _DUPLICATES, _BARS = 48, 24, 25, 100, 20
 
 
 @dataclass(frozen=True)
-class Comparison:
+class AuditParts:
     """What an audit adds to the page."""
 
     summary: Mapping[str, Any]
-    findings: pa.Table
-    duplicates: pa.Table
+    findings: Findings
+    duplicates: Duplicates
 
 
-def report_page(job: Job, state: State, table: pa.Table, grades: Grades, audit: Comparison | None = None) -> bytes:
-    metrics = metrics_of(table)
-    paired = next(metric for metric in job.metrics if metric.info.name == grades.metric).info.needs_reference
+def report_page(
+    job: Job, state: State, grades: Grades, counts: Mapping[str, int], audit: AuditParts | None = None
+) -> bytes:
+    metric = next(metric for metric in job.metrics if metric.info.name == grades.metric)
+    paired = metric.info.needs_reference
     worst = grades.worst(_PAIRS if paired else _PHOTOGRAPHS)
-    shown = table.select(["image", "reference", "width", "height", *metrics]).append_column("causes", causes(table))
+    scores = {metric.name: column_of(place, "score") for place, metric in enumerate(state.plan.metrics)}
     cards = [
-        row | {"grade": grades.values[index], "poor": grades.poor[index], "pictures": pictures}
-        for row, index, pictures in zip(
-            shown.take(worst).to_pylist(), worst, _pictures(job, state, grades, worst), strict=True
-        )
+        row | {name: row[column] for name, column in scores.items()} | {"pictures": pictures}
+        for row, pictures in zip(worst, _pictures(job, state, metric, worst), strict=True)
     ]
-    failed = table.select(["image", "status", "reason"]).filter(~among(table["status"], "ok"))
-    failed = failed.take(np.argsort(~among(failed["status"], "damaged"), kind="stable"))
     return findings_page(
-        source=attributes(table.schema)["source"],
-        counts=audit.summary["counts"]
-        if audit
-        else {"total": len(table), "poor": int(grades.poor.sum()), **status_counts(table)},
+        source=state.plan.source,
+        counts=counts,
         grades=grades,
         paired=paired,
         cards=cards,
-        failed=Listing.of(failed),
-        metrics={name: about | distribution(numbers(table[name])) for name, about in metrics.items()},
-        folders=_worst_folders(table, grades),
+        bars=_bars(state, grades),
+        failed=_failed(state),
+        metrics=score_distributions(state),
+        folders=_worst_folders(state, grades),
         audit=audit.summary if audit else None,
-        changes=_changes(audit.findings) if audit else None,
-        duplicates=_duplicates(audit.duplicates) if audit else None,
+        standing=_some_of_each(audit.findings, STANDING) if audit else None,
+        changes=_some_of_each(audit.findings, _CHANGES_SHOWN) if audit else None,
+        duplicates=Listing(audit.duplicates.most_wasteful(_DUPLICATES), audit.duplicates.groups) if audit else None,
     )
 
 
-def _changes(findings: pa.Table) -> Listing:
-    """Some of each kind, so that a flood of new files hides no other. A graver finding stands for `changed` too."""
-    graver = findings["image"].filter(among(findings["finding"], "corrupted", "newly_damaged", "worse"))
-    findings = findings.filter(~(among(findings["finding"], "changed") & mask(pc.is_in(findings["image"], graver))))
-    kinds = [findings.filter(among(findings["finding"], kind)) for kind in CHANGES]
-    return Listing([row for kind in kinds for row in kind[: SHOWN // 4].to_pylist()], sum(map(len, kinds)))
+_CHANGES_SHOWN = [kind for kind in CHANGES if kind.removeprefix("newly_") not in STANDING]
 
 
-def _duplicates(groups: pa.Table) -> Listing:
-    some = groups[:_DUPLICATES].append_column("count", pc.list_value_length(groups["images"][:_DUPLICATES]))
-    return Listing(some.set_column(0, "images", pc.list_slice(some["images"], 0, 4)).to_pylist(), len(groups))
+def _failed(state: State) -> Listing:
+    rows = state.database.rows(
+        f"""SELECT image, status, reason FROM {state.table} WHERE status <> 'ok'
+        ORDER BY status <> 'damaged', row LIMIT $most""",
+        most=SHOWN,
+    )
+    return Listing(rows, state.count("status <> 'ok'"))
 
 
-def _worst_folders(table: pa.Table, grades: Grades) -> list[dict[str, Any]]:
-    columns = {
-        "folder": pc.replace_substring_regex(table["image"], r"/?[^/]*$", "", max_replacements=1),
-        "score": pa.array(grades.values, mask=~np.isfinite(grades.values)),
-        "poor": grades.poor,
-        "damaged": among(table["status"], "damaged"),
-    }
-    sums = [("score", "mean"), ("poor", "sum"), ("damaged", "sum"), ([], "count_all")]
-    folders = pa.table(columns).group_by("folder", use_threads=False).aggregate(sums)
-    folders = folders.append_column("bad", pc.add(folders["poor_sum"], folders["damaged_sum"]))
-    order = [("bad", "descending"), ("score_mean", "ascending" if grades.higher_is_better else "descending")]
-    return list(folders.sort_by(order)[:_FOLDERS].to_pylist()) if len(folders) > 1 else []
+def _some_of_each(findings: Findings, kinds: Sequence[str]) -> Listing:
+    """So that a flood of new files hides no other. A graver finding stands for `changed` too."""
+    table = findings.table
+    of_kind = f"""FROM {table} WHERE finding = $kind AND NOT (finding = 'changed' AND image IN (
+        SELECT image FROM {table} WHERE finding IN ('newly_corrupted', 'newly_damaged', 'worse')
+    ))"""
+    rows, total = [], 0
+    for kind in (kind for kind in kinds if kind in findings.counts()):
+        rows += table.database.rows(f"{of_kind} ORDER BY rowid LIMIT $most", kind=kind, most=SHOWN // 4)
+        total += table.database.value(f"SELECT count(*) {of_kind}", kind=kind)
+    return Listing(rows, total)
 
 
-def _pictures(job: Job, state: State, grades: Grades, shown: Array) -> list[dict[str, bytes]]:
+def _bars(state: State, grades: Grades) -> list[dict[str, Any]]:
+    """A histogram of the grades."""
+    finite = f"FROM {grades.rows} WHERE isfinite(grade)"
+    (ends,) = state.database.rows(f"SELECT min(grade) AS low, max(grade) AS high {finite}")
+    if ends["low"] is None:
+        return []
+    low, high = (0, 100) if grades.threshold is not None else (ends["low"], ends["high"])
+    if low == high:
+        low, high = low - 0.5, high + 0.5
+    width = (high - low) / _BARS
+    found = state.database.rows(
+        f"""SELECT least(greatest(floor((grade - $low) / $width), 0), $last) AS bar, count(*) AS count
+        {finite} GROUP BY bar""",
+        low=low,
+        width=width,
+        last=_BARS - 1,
+    )
+    heights = {int(one["bar"]): one["count"] for one in found}
+    limit = -math.inf if grades.threshold is None else grades.threshold
+    return [
+        {
+            "low": low + bar * width,
+            "high": low + (bar + 1) * width,
+            "count": heights.get(bar, 0),
+            "share": heights.get(bar, 0) / max(heights.values()),
+            "poor": low + (bar + 0.5) * width < limit,
+        }
+        for bar in range(_BARS)
+    ]
+
+
+def _worst_folders(state: State, grades: Grades) -> list[dict[str, Any]]:
+    folders = state.database.rows(
+        f"""SELECT regexp_replace(image, '/?[^/]*$', '') AS folder, count(*) AS images,
+            count(*) FILTER (poor) AS poor_images, count(*) FILTER (status = 'damaged') AS damaged,
+            avg(grade) FILTER (isfinite(grade)) AS mean
+        FROM {grades.rows} GROUP BY folder
+        ORDER BY poor_images + damaged DESC, {"mean" if grades.higher_is_better else "mean DESC"}, folder
+        LIMIT $most""",
+        most=_FOLDERS,
+    )
+    return folders if len(folders) > 1 else []
+
+
+def _pictures(job: Job, state: State, metric: Metric, shown: list[dict[str, Any]]) -> list[dict[str, bytes]]:
     """For each row, its pictures by part. The cache is named by content, and keeps what the last page showed."""
-    metric = next(metric for metric in job.metrics if metric.info.name == grades.metric)
-    hashes = {"image": "sha256", "reference": "reference_sha256"}
-    known = {
-        side: pc.coalesce(
-            state.column(name).take(shown).cast(pa.binary()), state.plan.rows["key"].take(shown).cast(pa.binary())
-        )
-        for side, name in hashes.items()
-    }
-
-    def names_of(image: bytes, reference: bytes, row: Mapping[str, Any]) -> dict[str, str]:
-        image, reference = image + _decoder_of(row["image"]), reference + _decoder_of(row["reference"] or "")
-        contents = {"image": image}
-        if metric.info.needs_reference:
-            contents |= {
-                "reference": reference if len(reference) >= 32 else reference + b"ref",
-                "map": image + reference + metric.key.encode(),
-            }
-        return {part: f"{hashlib.sha256(content).hexdigest()[:32]}.jpg" for part, content in contents.items()}
-
-    rows = job.corpus.rows.take(shown).to_pylist()
-    names = list(map(names_of, known["image"].to_pylist(), known["reference"].to_pylist(), rows))
+    numbers = [row["row"] for row in shown]
+    rows = job.corpus.rows.take(numbers).to_pylist()
+    keys = state.plan.rows.take(numbers).select(["files", "state"]).to_pylist()
+    names = [_picture_names(metric, row, str(key).encode()) for row, key in zip(shown, keys, strict=True)]
     wanted = {name for parts in names for name in parts.values()}
     cache = job.folder.location / "thumbnails" if job.folder else None
     cached = set(cache.names()) if cache else set()
-    found = dict(zip(hits := sorted(cached & wanted), cache.read_all(hits), strict=True)) if cache else {}
+    hits = sorted(cached & wanted)
+    found = dict(zip(hits, cache.read_all(hits), strict=True)) if cache else {}
 
-    missing = {str(parts): (row, parts) for row, parts in zip(rows, names, strict=True) if set(parts.values()) - cached}
+    missing = {
+        str(parts): (row, parts)
+        for row, parts in zip(rows, names, strict=True)
+        if set(parts.values()) - cached and not row["archived"]
+    }
     if missing:
         from iqa_dask.engine.previews import make_previews
 
@@ -127,6 +151,15 @@ def _pictures(job: Job, state: State, grades: Grades, shown: Array) -> list[dict
         cache.write_all({name: data for name, data in found.items() if name not in cached})
         cache.delete_all(cached - wanted)
     return [{part: found[name] for part, name in parts.items() if name in found} for parts in names]
+
+
+def _picture_names(metric: Metric, row: Mapping[str, Any], key: bytes) -> dict[str, str]:
+    """`key` stands in where a content has no hash."""
+    contents = {"image": (row["sha256"] or key) + _decoder_of(row["image"])}
+    if metric.info.needs_reference:
+        contents["reference"] = (row["reference_sha256"] or key + b"reference") + _decoder_of(row["reference"])
+        contents["map"] = contents["image"] + contents["reference"] + metric.key.encode()
+    return {part: f"{hashlib.sha256(content).hexdigest()[:32]}.jpg" for part, content in contents.items()}
 
 
 def _decoder_of(name: str) -> bytes:

@@ -1,20 +1,25 @@
 """`status`, `export` and `open_results`: reading what a job has stored."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from os import PathLike
+from typing import IO, TYPE_CHECKING, Any, Unpack
 
 import pyarrow as pa
 
 from iqa_dask.errors import UsageError
-from iqa_dask.results.export import check_suffix, encode
+from iqa_dask.models.calibration import Calibration
+from iqa_dask.results.export import as_csv, check_suffix, write_table
 from iqa_dask.results.folder import ResultsFolder
-from iqa_dask.results.grades import predicted_opinions
-from iqa_dask.results.summary import commonest_reasons, typical_pixels
-from iqa_dask.results.table import as_dataset, metrics_of, results_table
+from iqa_dask.results.grades import covered_by
+from iqa_dask.results.summary import commonest_reasons, occurring_statuses, typical_pixels
+from iqa_dask.results.table import as_dataset, metrics_of
+from iqa_dask.storage.database import Rows, all_of, open_database
 from iqa_dask.storage.location import Location, Where
-from iqa_dask.tables import counts
+from iqa_dask.tables import numbers
 from iqa_dask.workflows.calibration import load_calibration
+from iqa_dask.workflows.keywords import DriverKeywords
 
 if TYPE_CHECKING:
     import xarray
@@ -24,65 +29,86 @@ log = logging.getLogger(__name__)
 
 def open_results(url: Where, *, storage_options: Mapping[str, Any] | None = None) -> "xarray.Dataset":
     """The table of a job, in memory. Of a job that is not finished, it has the rows that are done."""
-    return as_dataset(ResultsFolder.find(Location.of(url, storage_options)).table())
+    return as_dataset(whole_table(Location.of(url, storage_options)))
 
 
-def status(url: Where, storage_options: Mapping[str, Any]) -> dict[str, Any]:
+def whole_table(results: Location) -> pa.Table:
+    folder = ResultsFolder.find(results)
+    with open_database() as database:
+        return all_of(folder.table(database))
+
+
+def status(
+    url: Where, source_options: Mapping[str, Any] | None = None, **driver: Unpack[DriverKeywords]
+) -> dict[str, Any]:
     """From the journal, so that it also works during a run and after a killed one."""
-    folder = ResultsFolder.find(Location.of(url, storage_options))
+    folder = ResultsFolder.find(Location.of(url, source_options))
     finished = bool(folder.marker.get("finished"))
-    if state := folder.state():
-        table, total = results_table(state), len(state.plan.rows)
-    elif finished:
-        total = len(table := folder.table())
-    else:
-        return {"total": 0, "done": 0, "finished": False, "counts": {}, "reasons": [], "metrics": []}
-    found = counts(table["status"])
+    total, counts, reasons, metrics = 0, dict[str, int](), [], []
+    with open_database(**driver) as database:
+        if state := folder.state(database):
+            total, counts, reasons = len(state.table), occurring_statuses(state), commonest_reasons(state)
+            metrics = [metric.name for metric in state.plan.metrics]
+        elif finished:  # a table that was copied without its journal
+            table = folder.table(database)
+            counts = dict(
+                Counter(status for rows in table.slices() for status in rows["status"].to_pylist()).most_common()
+            )
+            total, metrics = len(table), list(metrics_of(table.schema))
     return {
         "total": total,
-        "done": len(table),
-        "finished": finished and "unavailable" not in found,
-        "counts": found,
-        "reasons": commonest_reasons(table),
-        "metrics": list(metrics_of(table)),
+        "done": sum(counts.values()),
+        "finished": finished and "unavailable" not in counts,
+        "counts": counts,
+        "reasons": reasons,
+        "metrics": metrics,
     }
 
 
 def export(
     url: Where,
-    to: Where | None,
+    to: Where | IO[bytes],
     *,
     calibrated: bool = False,
     calibration: Where | None = None,
-    for_terminal: bool = False,
     source_options: Mapping[str, Any] | None = None,
     out_options: Mapping[str, Any] | None = None,
-) -> Iterator[bytes]:
-    """Writes the file `to`. Without one, returns the table as CSV."""
-    if file := None if to is None else Location.of(to, out_options):
-        check_suffix(file.suffix)
-        file.check_writable()
+    **driver: Unpack[DriverKeywords],
+) -> None:
+    """To the file `to`, or as CSV to a stream."""
     folder = ResultsFolder.find(Location.of(url, source_options))
-    if file and folder.owns(file):
-        raise UsageError(f"{file} is part of the results themselves; choose another name.")
-    table = folder.table()
-    if calibrated or calibration:
-        table = _with_opinion_scale(table, calibration, source_options or {})
-    if not file:
-        return encode(table, ".csv", for_terminal)
-    file.write(b"".join(encode(table, file.suffix)))
-    return iter(())
+    target = Location.of(to, out_options) if isinstance(to, str | PathLike) else to
+    if isinstance(target, Location):
+        check_suffix(target.suffix)
+        target.check_writable()
+        if folder.owns(target):
+            raise UsageError(f"{target} is part of the results themselves; choose another name.")
+    with open_database(**driver) as database:
+        table = folder.table(database)
+        schema, slices = table.schema, table.slices()
+        if calibrated or calibration:
+            schema, slices = _with_opinions(table, load_calibration(calibration, source_options or {}))
+        if isinstance(target, Location):
+            write_table(target, schema, slices, database.new_file())
+        else:
+            target.writelines(as_csv(schema, slices, for_terminal=target.isatty()))
 
 
-def _with_opinion_scale(table: pa.Table, where: Where | None, options: Mapping[str, Any]) -> pa.Table:
-    calibration = load_calibration(where, options)
-    if not (opinions := predicted_opinions(table, calibration)):
+def _with_opinions(table: Rows, calibration: Calibration) -> tuple[pa.Schema, Iterator[pa.Table]]:
+    if not (covered := covered_by(calibration, metrics_of(table.schema))):
         raise UsageError(
             "The opinion scale covers none of these metrics with their options and models; "
             "fit one with evaluate --save-calibration, and give it as --calibration."
         )
-    if caveat := calibration.caveat(typical_pixels(table)):
+
+    def extended(rows: pa.Table) -> pa.Table:
+        for name in covered:
+            rows = rows.append_column(f"{name}_calibrated", pa.array(calibration.opinions(name, numbers(rows[name]))))
+        return rows
+
+    blank = table.schema.empty_table()
+    sizes = (rows.select(["width", "height"]) for rows in table.slices())
+    sizes_held = table.database.load("sizes", blank.select(["width", "height"]).schema, sizes)
+    if caveat := calibration.caveat(typical_pixels(table.database, sizes_held)):
         log.warning(caveat)
-    for name, values in opinions.items():
-        table = table.append_column(f"{name}_calibrated", pa.array(values))
-    return table
+    return extended(blank).schema, map(extended, table.slices())

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +22,7 @@ from iqa_dask.tables import numbers
 from iqa_dask.text import counted, finite
 from iqa_dask.workflows import opinions as rating
 from iqa_dask.workflows.job import Outlook
+from iqa_dask.workflows.keywords import TrainKeywords, showing_keywords
 from iqa_dask.workflows.outputs import model_file
 from iqa_dask.workflows.settings import Settings
 from iqa_dask.workflows.training_data import TrainingData
@@ -69,12 +70,13 @@ class Recipe:
         _columns(self.features)
 
 
-def train(kind: str, source: Where, *, out: Where, **keywords: Any) -> dict[str, Any]:
+@showing_keywords
+def train(kind: str, source: Where, *, out: Where, **keywords: Unpack[TrainKeywords]) -> dict[str, Any]:
     """Fit a model for `sff`, `sss`, `nferm` or `photo`, write it to `out`, and return its card.
 
     The keywords are the flags of `iqa-dask train`.
     """
-    recipe, data = _understood(kind, source, keywords)
+    recipe, data = _understood(kind, source, dict(keywords))
     file = model_file(Location.of(out, data.settings.out_options))
     with data.opened():
         arrays, card = _KINDS[kind][0](data, recipe)
@@ -86,7 +88,8 @@ def train(kind: str, source: Where, *, out: Where, **keywords: Any) -> dict[str,
 
 
 def train_outlook(kind: str, source: Where, *, out: Where, **keywords: Any) -> Outlook:
-    return _understood(kind, source, keywords)[1].outlook(kind)
+    with _understood(kind, source, keywords)[1].opened() as data:
+        return data.outlook(kind)
 
 
 def _understood(kind: str, source: Where, keywords: dict[str, Any]) -> tuple[Recipe, TrainingData]:

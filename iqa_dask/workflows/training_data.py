@@ -13,7 +13,6 @@ from iqa_dask.arrays import Array
 from iqa_dask.corpus.columns import plain
 from iqa_dask.corpus.corpus import Corpus
 from iqa_dask.corpus.sheet_files import SUFFIXES
-from iqa_dask.engine.batches import witnesses
 from iqa_dask.engine.cluster import Cluster, open_cluster
 from iqa_dask.engine.each_image import Function, each_image
 from iqa_dask.errors import RowError, UnfinishedError, UsageError
@@ -21,13 +20,16 @@ from iqa_dask.images.decode import Opened
 from iqa_dask.learning.samples import Sampler
 from iqa_dask.metrics import nferm, photo
 from iqa_dask.metrics.picture import Picture
-from iqa_dask.results.folder import TABLE, ResultsFolder
+from iqa_dask.results.folder import TABLE
+from iqa_dask.results.plan import side_by_side
+from iqa_dask.storage.database import all_of
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.storage.marker import read_marker
 from iqa_dask.tables import numbers, valid
 from iqa_dask.text import counted
 from iqa_dask.workflows.job import Outlook
 from iqa_dask.workflows.opinions import read_table, with_opinions
+from iqa_dask.workflows.results import whole_table
 from iqa_dask.workflows.settings import Settings
 
 _FEWEST_BLOCKS_AN_IMAGE = 20  # so that a huge corpus is sampled, not read
@@ -51,21 +53,21 @@ class TrainingData:
 
     def cluster(self, corpus: Corpus | None = None) -> Cluster:
         if self._cluster is None:
-            visible = [next(witnesses(corpus.rows, corpus.reader))] if corpus else []
+            visible = corpus.witnesses()[:1] if corpus else []
             self._cluster = self._stack.enter_context(open_cluster(self.settings.cluster, visible))
         return self._cluster
 
     def outlook(self, kind: str) -> Outlook:
         if (table := self._stored_features(kind)) is not None:
             return Outlook(len(table), 0, len(table))
-        return Outlook.of(self._corpus().rows, 0)
+        return Outlook.of(self._corpus(), 0)
 
     def blocks(self, count: int, seed: int, grey: bool) -> tuple[Array, int]:
         """And the number of images that they came from."""
         corpus = self._corpus()
         rank = np.random.RandomState(seed).permutation(len(corpus.rows))
-        corpus = corpus.only(rank < max(count // _FEWEST_BLOCKS_AN_IMAGE, 1))
-        found = self._of_each(corpus, Sampler(-(-count // len(corpus.rows)), seed, grey), cost=2)
+        rows = corpus.rows.take(np.flatnonzero(rank < max(count // _FEWEST_BLOCKS_AN_IMAGE, 1)).tolist())
+        found = self._of_each(corpus, rows, Sampler(-(-count // len(rows)), seed, grey), cost=2)
         found = [blocks for blocks in found if blocks is not None]
         return np.concatenate(found)[:count], len(found)
 
@@ -77,12 +79,14 @@ class TrainingData:
             self.left_out["no features"] = int((~np.isfinite(features).all(axis=1)).sum())
         else:
             corpus = self._corpus()
-            table = corpus.rows.select(["image", "reference"])
-            for field in (field for field in corpus.carried.schema if field.name not in table.column_names):
-                table = table.append_column(field, corpus.carried[field.name])
+            rows = all_of(corpus.rows)
+            table = rows.select(["image", "reference"])
+            if corpus.carried is not None:
+                carried = all_of(corpus.carried)
+                table = side_by_side(table, carried.drop_columns(list({*table.column_names} & {*carried.column_names})))
             table = with_opinions(table, str(self.source), opinions, self.settings.selection)
             function, cost = _FEATURES[kind]
-            found = self._of_each(corpus, function, cost)
+            found = self._of_each(corpus, rows, function, cost)
             absent = np.full(len(next(row for row in found if row is not None)), np.nan)
             features = np.array([absent if row is None else row for row in found])
         complete, rated = np.isfinite(features).all(axis=1), np.isfinite(numbers(table["opinion"]))
@@ -90,7 +94,7 @@ class TrainingData:
         return features[complete & rated], table.filter(complete & rated)
 
     def _corpus(self) -> Corpus:
-        return self.settings.corpus(self.source.url)
+        return self.settings.corpus(self._stack.enter_context(self.settings.database()), self.source.url)
 
     def _stored_features(self, kind: str) -> pa.Table | None:
         if kind != "nferm":
@@ -100,7 +104,7 @@ class TrainingData:
             return self._feature_table()
         if is_file or (self.source.name != TABLE and (read_marker(self.source) or {}).get("kind") != "results"):
             return None
-        table = ResultsFolder.find(self.source).table()
+        table = whole_table(self.source)
         if "nferm_x1" not in table.column_names:
             raise UsageError(f"{self.source} holds no NFERM features; score it with --metrics nferm first.")
         table = table.drop_columns([name for name in nferm.FEATURES if name in table.column_names])
@@ -123,13 +127,12 @@ class TrainingData:
             table = table.append_column(name, sheet.numbers(titles[name]))
         return table
 
-    def _of_each(self, corpus: Corpus, function: Function, cost: float) -> list[Any]:
+    def _of_each(self, corpus: Corpus, wanted: pa.Table, function: Function, cost: float) -> list[Any]:
         """None for an image that cannot be used."""
-        present = ~valid(corpus.rows["status"])
-        rows, settings = corpus.rows.filter(present), self.settings
+        rows, settings = wanted.filter(~valid(wanted["status"])), self.settings
         cluster, advance = self.cluster(corpus), settings.counter(len(rows))
         values = iter(each_image(cluster, rows, corpus.reader, settings.rules, function, cost, advance))
-        listed = corpus.rows.select(["status", "reason"]).to_pylist()
+        listed = wanted.select(["status", "reason"]).to_pylist()
         outcomes = [RowError(**row) if row["status"] else next(values) for row in listed]
         failures = [outcome for outcome in outcomes if isinstance(outcome, RowError)]
         if outage := next((error for error in failures if error.status == "unavailable"), None):

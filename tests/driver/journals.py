@@ -4,11 +4,13 @@ import pyarrow as pa
 
 from iqa_dask.metrics.free_energy import FreeEnergy
 from iqa_dask.metrics.psnr import Psnr
-from iqa_dask.results.journal import compacted
-from iqa_dask.results.plan import Plan, Stored
-from iqa_dask.results.records import KEY, as_table
+from iqa_dask.results.compaction import spent_records
+from iqa_dask.results.ledger import Ledger
+from iqa_dask.results.plan import Plan, PlannedMetric
+from iqa_dask.results.records import KEY, as_table, with_halves
 from iqa_dask.results.state import State
-from iqa_dask.results.table import results_table
+from iqa_dask.results.table import Results
+from iqa_dask.storage.database import all_of, open_database
 from iqa_dask.tables import TEXT
 
 RUN = 9
@@ -26,7 +28,7 @@ def record(name, run=1, checked=0, depends="", content="x", master=None, **field
     return {"key": key(name), "run": run, "checked": checked, "depends": depends, **digests, **fields}
 
 
-def _plan_rows(names):
+def _plan_rows(database, names):
     absent = pa.nulls(len(names), TEXT)
     columns = {
         "key": pa.array(map(key, names), KEY),
@@ -34,15 +36,24 @@ def _plan_rows(names):
         "reference": pa.array(names, TEXT),
     }
     columns["image_size"] = pa.array([1] * len(names))
-    return pa.table(columns | dict.fromkeys(("status", "reason", "pair_status", "pair_reason"), absent))
+    rows = with_halves(pa.table(columns | dict.fromkeys(("status", "reason", "pair_status", "pair_reason"), absent)))
+    return database.load("plan", rows.schema, [rows])
 
 
 def finished_rows(names, records, conditions=()):
     """The name, status and two scores of each row that needs nothing more."""
-    plan = Plan(_plan_rows(names), [Stored.of(FreeEnergy()), Stored.of(Psnr())], RUN, conditions, "source")
-    rows = results_table(State(plan, as_table(records))).select(["image", "status", "free_energy", "psnr"])
+    with open_database() as database:
+        metrics = [PlannedMetric.of(FreeEnergy()), PlannedMetric.of(Psnr())]
+        plan = Plan(_plan_rows(database, names), None, metrics, RUN, conditions, "source")
+        ledger = Ledger(database, None)
+        ledger.write(as_table(records))
+        rows = all_of(Results(State(plan, ledger.records))).select(["image", "status", "free_energy", "psnr"])
     return [tuple(None if value != value else value for value in row.values()) for row in rows.to_pylist()]
 
 
 def after_compaction(names, records):
-    return compacted(as_table(records), _plan_rows(names)["key"], RUN).to_pylist()
+    with open_database() as database:
+        ledger = Ledger(database, None)
+        ledger.write(as_table(records))
+        spent = all_of(spent_records(ledger.records, _plan_rows(database, names), RUN))["id"].to_pylist()
+    return [record for number, record in enumerate(records) if number not in spent]

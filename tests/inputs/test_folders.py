@@ -1,18 +1,15 @@
 import os
+import tempfile
 import unicodedata
+from pathlib import Path
 
-import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import iqa_dask
-from iqa_dask.corpus.corpus import Selection
 from iqa_dask.corpus.names import escaped, unescaped
-from iqa_dask.corpus.pairing import pair
-from iqa_dask.corpus.source import open_corpus
-from iqa_dask.storage.location import Location
-from iqa_dask.tables import TEXT
+from tests.support.corpora import listed
 from tests.support.pictures import column, crop, encoded
 
 AWKWARD = ["a b.png", "[x].png", "#1.png", "100%25.png", "a+b.png", "why?.png", "日本/写真.PNG", "really_a_png.JPG"]
@@ -24,20 +21,19 @@ def make(folder, *names, content=b"x"):
         (folder / name).write_bytes(content)
 
 
-def listed(source, reference=None, **selection):
-    return open_corpus(Location.of(source), reference and Location.of(reference), Selection(**selection))
-
-
 def names(*arguments, **selection):
     return listed(*arguments, **selection).rows["image"].to_pylist()
 
 
 def paired(copies, references, match=None):
-    found, reasons, _, unused = pair(
-        pa.chunked_array([copies], TEXT), pa.table({"name": pa.array(references, TEXT)}), match
-    )
-    assert [name is None for name in found["name"].to_pylist()] == [bool(reason) for reason in reasons.to_pylist()]
-    return found["name"].to_pylist(), unused.to_pylist()
+    """The reference of each copy, and those left over."""
+    with tempfile.TemporaryDirectory() as scratch:
+        make(Path(scratch, "copies"), *copies)
+        make(Path(scratch, "masters"), *references)
+        corpus = listed(Path(scratch, "copies"), Path(scratch, "masters"), match=match)
+    rows = {row["image"]: row for row in corpus.rows.to_pylist()}
+    assert all((row["reference"] is None) == bool(row["pair_reason"]) for row in rows.values())
+    return [rows[copy]["reference"] for copy in copies], corpus.unused_references["name"].to_pylist()
 
 
 def test_litter_is_skipped_and_counted(tmp_path):
@@ -79,7 +75,7 @@ def test_an_unreadable_folder_is_a_row(tmp_path, monkeypatch):
     real = os.scandir
 
     def scandir(path):  # permissions do not stop root
-        if "locked" in os.path.basename(path.rstrip("/")):  # noqa: PTH119
+        if str(path).endswith("locked/"):
             raise PermissionError(13, "Permission denied")
         return real(path)
 
@@ -112,7 +108,16 @@ def test_pairing_rules():
     assert paired(["cat_q50.jpg", "cat.jpg"], ["cat.png"], r"(.+)_q\d+")[0] == ["cat.png", None]
 
 
-@given(st.lists(st.text("abAB./", min_size=1, max_size=4).map("n{}x".format), unique=True, min_size=1), st.randoms())
+@given(
+    st.lists(
+        st.text("abAB./", min_size=1, max_size=4)
+        .filter(lambda text: "//" not in text and "/./" not in text and "/../" not in text)
+        .map("n{}x".format),
+        unique=True,
+        min_size=1,
+    ),
+    st.randoms(),
+)
 def test_pairing_goes_by_name_whatever_the_order(stems, random):
     references = [f"{stem}.png" for stem in stems]
     assert paired([f"{stem}.jpg" for stem in stems], random.sample(references, len(references))) == (references, [])

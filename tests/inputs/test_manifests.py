@@ -12,10 +12,8 @@ from hypothesis import strategies as st
 
 import iqa_dask
 from iqa_dask import UsageError
-from iqa_dask.corpus.corpus import Selection
-from iqa_dask.corpus.source import open_corpus
-from iqa_dask.storage.location import Location
 from iqa_dask.tables import attributes
+from tests.support.corpora import listed
 from tests.support.pictures import crop, save
 
 ROWS = [
@@ -67,7 +65,7 @@ def read(tmp_path):
 
     def read(content, name="m.csv", **selection):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return open_corpus(Location.of(tmp_path / name), None, Selection(**selection))
+        return listed(tmp_path / name, **selection)
 
     return read
 
@@ -149,7 +147,7 @@ def test_tid_as_downloaded(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(b"x")
     (tmp_path / "mos_with_names.txt").write_bytes(b"5.51429 I01_01_1.bmp\r\n4.5 i01_02_1.bmp\r\n3 i01_03_1.bmp\r\n")
-    corpus = open_corpus(Location.of(tmp_path), None, Selection())
+    corpus = listed(tmp_path)
     assert corpus.rows["status"].to_pylist() == [None, None, "missing"]
     assert set(corpus.rows["reference"].to_pylist()) == {"reference_images/I01.BMP"}
     assert corpus.carried.select(["opinion", "distortion"]).to_pylist()[0] == {"opinion": 5.51429, "distortion": "01"}

@@ -82,11 +82,11 @@ def test_verify_finds_silent_corruption_longest_unchecked_first(archive, cli):
         os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert audit()["changed"] == 0
     seen = set()
-    for _ in range(2):
-        assert audit("--verify", "50%").items() >= {"verified": 2, "corrupted": 2, "changed": 2}.items()
-        seen |= findings((archive.parent / "audits/latest/findings.csv").read_bytes())["corrupted"]
+    for standing in (2, 4):
+        assert audit("--verify", "50%").items() >= {"verified": 2, "corrupted": standing, "changed": 2}.items()
+        seen |= findings((archive.parent / "audits/latest/findings.csv").read_bytes())["newly_corrupted"]
     assert len(seen) == 4
-    assert audit("--verify", 1).items() >= {"verified": 4, "corrupted": 0}.items()
+    assert audit("--verify", 1).items() >= {"verified": 4, "corrupted": 4, "newly_corrupted": 0}.items()
 
 
 def test_history_is_ordered_and_bounded(archive, cli):

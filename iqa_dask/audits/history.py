@@ -5,16 +5,18 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
-import pyarrow as pa
-
+from iqa_dask.audits.baseline import Baseline
 from iqa_dask.errors import CorruptError, UsageError, check_format
+from iqa_dask.storage.base import MissingError
+from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import from_parquet, to_parquet
 
-FORMAT_VERSION = 1
-REPORT, FINDINGS, SUMMARY, _FILES = "report.html", "findings.csv", "summary.json", "files.parquet"
+FORMAT_VERSION = 2
+REPORT, FINDINGS, SUMMARY = "report.html", "findings.csv", "summary.json"
+FILES, MASTERS = "files.parquet", "masters.parquet"
 
 log = logging.getLogger(__name__)
 
@@ -47,30 +49,40 @@ class History:
         summaries = (_read_summary(self.root / "runs" / name) for name in kept)
         return next((summary for summary in summaries if summary and summary["finished"]), None)
 
-    def files(self, run: str) -> pa.Table | None:
-        file = self.folder(run) / _FILES
+    def baseline(self, database: Database, summary: Mapping[str, Any] | None, name: str) -> Baseline | None:
+        """What the run of that summary remembered. None if there is no such run, or that is lost."""
+        if summary is None:
+            return None
+        file = self.folder(summary["run"]) / name
         try:
-            return from_parquet(file.read_if_present() or b"")
-        except CorruptError:
-            log.warning(f"{file} is missing or damaged, so this audit is not compared with the last.")
+            with file.opened(database.folder) as stream:
+                return Baseline.read(database, stream, summary["started"][:10])
+        except (MissingError, CorruptError):
+            if name == FILES or summary["format_version"] > 1:  # the first version remembered no masters
+                log.warning(f"{file} is missing or damaged, so this audit is not compared with the last.")
             return None
 
-    def record(self, summary: Mapping[str, Any], files: pa.Table, pages: Mapping[str, bytes]) -> None:
+    def remember(self, run: str, name: str, baseline: Baseline) -> None:
+        draft = baseline.write()
+        (self.folder(run) / name).upload(draft)
+        draft.unlink()
+
+    def record(self, summary: Mapping[str, Any], report: bytes, findings: Path) -> None:
         folder = self.folder(summary["run"])
-        (folder / _FILES).write(to_parquet(files))
         for place in (folder, self.latest) if summary["finished"] else (folder,):
-            place.write_all(pages)
+            (place / REPORT).write(report)
+            (place / FINDINGS).upload(findings)
             (place / SUMMARY).write(json.dumps(summary, indent=2, allow_nan=False).encode())
 
     def prune(self, finished: list[str]) -> None:
-        """Keep these runs, and the list of files of the last one alone."""
-        runs, wanted = self.root / "runs", f"{finished[-1]}/{_FILES}"
-        ours = (name for name in runs.names() if name.endswith((REPORT, FINDINGS, SUMMARY, _FILES)))
-        runs.delete_all(
-            name
-            for name in ours
-            if name.partition("/")[0] not in finished or (name.endswith(_FILES) and name != wanted)
-        )
+        """Keep these runs, and the baseline of the last one alone."""
+        runs, spent = self.root / "runs", []
+        for name in runs.names():
+            run, _, file = name.partition("/")
+            kept_runs = finished[-1:] if file in (FILES, MASTERS) else finished
+            if file in (REPORT, FINDINGS, SUMMARY, FILES, MASTERS) and run not in kept_runs:
+                spent.append(name)
+        runs.delete_all(spent)
 
 
 def _read_summary(file: Location) -> dict[str, Any] | None:

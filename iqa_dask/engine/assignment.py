@@ -15,10 +15,10 @@ from iqa_dask.corpus.corpus import Reader
 from iqa_dask.engine.worker import time_limit
 from iqa_dask.errors import IqaError, RowError
 from iqa_dask.images.decode import Rules
-from iqa_dask.metrics.base import Metric, Score, UndefinedError
+from iqa_dask.metrics.base import Metric, Output, Score, UndefinedError
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.results.journal import Journal
-from iqa_dask.results.records import FAILED, as_table, features_column, note_column, score_column
+from iqa_dask.results.records import FAILED, as_table, journal_column
 
 Row = Mapping[str, Any]
 """A corpus row, with its `key`, the bits of the metrics it `needs`, and any hashes that are `known`."""
@@ -27,16 +27,19 @@ _COMPILING_SECONDS = 300
 
 
 class Receipt(NamedTuple):
-    records: pa.Table | None  # only where there is no journal
+    records: pa.Table
+    name: str | None  # of the journal's object that has them
     large: Sequence[tuple[int, int]] = ()  # rows left for tiles: their place in the batch, and their needs
     outage: bool = False
 
 
 @dataclass(frozen=True)
-class Work:
+class Assignment:
+    """What is the same for all the tasks of a job."""
+
     reader: Reader
     metrics: tuple[Metric, ...]
-    keys: tuple[str, ...]
+    outputs: tuple[tuple[Output, ...], ...]  # of each metric
     rules: Rules
     run: int
     journal: Journal | None
@@ -49,11 +52,8 @@ class Work:
     def bits(self, metrics: Iterable[Metric]) -> int:
         return sum(1 << self.metrics.index(metric) for metric in metrics)
 
-    def keep(self, records: pa.Table) -> pa.Table | None:
-        if self.journal is None:
-            return records
-        self.journal.append(records)
-        return None
+    def keep(self, records: pa.Table) -> Receipt:
+        return Receipt(records, self.journal.append(records) if self.journal else None)
 
     @contextmanager
     def limited(self) -> Iterator[None]:
@@ -63,13 +63,13 @@ class Work:
             yield
 
 
-class Record:
+class RecordDraft:
     """One record of the journal, while it is being filled."""
 
-    def __init__(self, work: Work, row: Row) -> None:
-        self._keys = {metric.info.name: key for metric, key in zip(work.metrics, work.keys, strict=True)}
+    def __init__(self, assignment: Assignment, row: Row) -> None:
+        self._assignment = assignment
         self._depends: set[str] = set()
-        self.fields: dict[str, Any] = {"key": row["key"], "run": work.run, "checked": time.time_ns() // 10**6}
+        self.fields: dict[str, Any] = {"key": row["key"], "run": assignment.run, "checked": time.time_ns() // 10**6}
 
     def decoded(self, shape: Shape, notes: Iterable[str], depends: Iterable[str]) -> None:
         self.fields |= {"status": "ok", "height": shape[0], "width": shape[1], "notes": "; ".join(notes)}
@@ -80,14 +80,15 @@ class Record:
         self._depends.update(depends)
 
     def scored(self, metric: Metric, score: Score) -> None:
-        key = self._keys[metric.info.name]
-        self.fields |= {score_column(key): score.value, note_column(key): score.note or None}
-        if metric.feature_names and score.features is not None:
-            self.fields[features_column(metric)] = score.features
+        for output in self._assignment.outputs[self._assignment.metrics.index(metric)]:
+            self.fields[journal_column(output)] = output.of(score)
 
     def failed(self, error: RowError, of_pair: bool = False) -> None:
-        prefix = "Reference: " if of_pair and error.status != "mismatched" else ""
-        self.fields |= {"pair_" * of_pair + "status": error.status, "pair_" * of_pair + "reason": prefix + error.reason}
+        if of_pair:
+            prefix = "" if error.status == "mismatched" else "Reference: "
+            self.fields |= {"pair_status": error.status, "pair_reason": prefix + error.reason}
+        else:
+            self.fields |= {"status": error.status, "reason": error.reason}
         self._depends.update([FAILED, *error.depends.split()])
 
     @contextmanager
@@ -108,7 +109,7 @@ class Record:
         return self.fields | {"depends": " ".join(sorted(self._depends))}
 
 
-def table_of(records: Iterable[Record]) -> pa.Table:
+def table_of(records: Iterable[RecordDraft]) -> pa.Table:
     return as_table([record.finished() for record in records])
 
 

@@ -1,0 +1,73 @@
+"""What an audit remembers of each file, in `files.parquet`, and of each master, in `masters.parquet`.
+
+A file that was not seen keeps its entry, and so does one that has gone, until its history runs out.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import pyarrow as pa
+
+from iqa_dask.storage.database import Database, Table
+from iqa_dask.tables import TEXT, attributes, described, mapped, parquet_slices, write_parquet
+
+SCHEMA = pa.schema(
+    {
+        # As it was last seen
+        "image": TEXT,
+        "status": TEXT,
+        "sha256": pa.large_binary(),
+        "bytes": pa.int64(),
+        "stamp": pa.int64(),
+        "width": pa.int32(),
+        "height": pa.int32(),
+        "score": pa.float64(),
+        # The last content that was known to be good, while the present one is corrupted or damaged
+        "good_sha256": pa.large_binary(),
+        # The dates on which findings that still stand were first made
+        "corrupted_since": TEXT,
+        "damaged_since": TEXT,
+        "unreadable_since": TEXT,
+        # The run that found it gone
+        "absent_since": TEXT,
+    }
+)
+
+
+class Baseline:
+    """`identity` is that of the grades in `score`."""
+
+    def __init__(self, table: Table, identity: str = "") -> None:
+        self.table, self.identity = table, identity
+
+    @classmethod
+    def empty(cls, database: Database) -> "Baseline":
+        return cls(database.create("baseline", SCHEMA))
+
+    @classmethod
+    def read(cls, database: Database, stream: IO[bytes], date: str) -> "Baseline":
+        """`date` is that of the run which wrote it."""
+        slices = parquet_slices(stream)
+        blank = next(slices)
+        if "absent_since" not in blank.column_names:
+            slices = (_from_version_1(rows, date) for rows in slices)
+        return cls(database.load("baseline", SCHEMA, slices), attributes(blank.schema).get("identity", ""))
+
+    def write(self) -> Path:
+        schema = described(SCHEMA.empty_table(), {"identity": self.identity}).schema
+        slices: Iterator[pa.Table] = (rows.cast(SCHEMA) for rows in self.table.slices(SCHEMA.names))
+        return write_parquet(self.table.database.new_file(), schema, slices)
+
+
+def _from_version_1(rows: pa.Table, date: str) -> pa.Table:
+    """It had hashes as text, and no standing findings."""
+    kept = rows.select(["image", "status", "bytes", "stamp", "width", "height"])
+    added = {
+        "sha256": mapped(lambda digest: bytes.fromhex(digest) or None, pa.large_binary(), rows["sha256"]),
+        "score": pa.array(rows["score"].to_numpy(), from_pandas=True),
+        "damaged_since": mapped(lambda status: date if status == "damaged" else None, TEXT, rows["status"]),
+    }
+    for name, column in added.items():
+        kept = kept.append_column(name, column)
+    return kept

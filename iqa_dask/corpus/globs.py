@@ -1,0 +1,43 @@
+"""Globs: in SOURCE, and those of --include and --exclude."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from fsspec.utils import glob_translate
+
+from iqa_dask.corpus.corpus import Selection
+from iqa_dask.errors import UsageError
+from iqa_dask.storage.location import Location
+
+
+def split_glob(source: Location) -> tuple[Location, str] | None:
+    """The folder to list and the pattern below it."""
+    if not (magic := re.search(r"[*?[]", source.url)):
+        return None
+    cut = source.url.rindex("/", 0, magic.start())
+    return Location(source.url[:cut] or "/", source.options), source.url[cut + 1 :]
+
+
+def selector(selection: Selection) -> Callable[[str], bool]:
+    """Whether --include and --exclude let a name through."""
+    included, excluded = matcher(selection.include), matcher(selection.exclude)
+    return lambda name: (not selection.include or included(name)) and not excluded(name)
+
+
+def matcher(globs: Sequence[str]) -> Callable[[str], bool]:
+    """As in .gitignore, a glob without a slash matches at any depth, and a folder's covers its contents."""
+    patterns = []
+    for glob in globs:
+        has_folder = "/" in glob.rstrip("/")
+        anchored = glob.strip("/").removeprefix("./") if has_folder else f"**/{glob.strip('/')}"
+        patterns += [compiled(anchored, re.IGNORECASE), compiled(f"{anchored}/**", re.IGNORECASE)]
+    if not patterns:
+        return lambda path: False
+    return lambda path: any(pattern.match(path) for pattern in patterns)
+
+
+def compiled(glob: str, flags: int = 0) -> re.Pattern[str]:
+    try:
+        return re.compile(glob_translate(re.sub(r"(?<![^/])\*\*(?=[^/])", "**/*", glob)), flags)
+    except (ValueError, re.error):
+        raise UsageError(f"'{glob}' is not a valid glob; write ** as a folder of its own, as in **/*.jpg.") from None
