@@ -1,55 +1,114 @@
-"""Many rows, many runs, and one huge pair."""
+"""Many rows, many batches, and one huge pair. The rows go through the whole command, in a process of its own."""
 
+import json
+import os
+import resource
+import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
 import iqa_dask
-from benchmarks import synthetic
 from benchmarks.inputs import photograph
-from benchmarks.measuring import in_turn, peak_gigabytes, report, timed
+from benchmarks.measuring import in_turn, peak_gigabytes, report
+from benchmarks.synthetic import content_of, name_of
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.engine.options import ClusterOptions
-from iqa_dask.results.folder import ResultsFolder
-from iqa_dask.storage.location import Location
 from tests.support.pictures import save
 
 
-def a_million_rows():
-    """The scheduler lives in the driver, so its memory counts too."""
-    with tempfile.TemporaryDirectory() as scratch, open_cluster(ClusterOptions(workers=2)) as cluster:
-        held = []
+def _command(scratch, *arguments):
+    """Its summary, its peaks, and the seconds that it took by the clock and of all its processes."""
 
-        def seconds(count):
-            def progress(done, total):
-                held.append(len(cluster.client.cluster.scheduler.tasks))
+    def processor_seconds():
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
-            return timed(
-                lambda: synthetic.run(
-                    synthetic.job(count, Path(scratch, str(count)), client=cluster.client, progress=progress)
-                )
-            )
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.synthetic",
+        *map(str, arguments),
+        "--json",
+        "--scratch",
+        f"{scratch}/scratch",
+    ]
+    started, used = time.perf_counter(), processor_seconds()
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr[-3000:]
+    times = {"seconds": time.perf_counter() - started, "processor": processor_seconds() - used}
+    return SimpleNamespace(summary=json.loads(done.stdout), **json.loads(done.stderr.splitlines()[-1]), **times)
 
-        seconds(1000)
-        small, large, again = seconds(100_000), seconds(1_000_000), seconds(1_000_000)
-    report("Time for a row among 1,000,000 over among 100,000", large / small / 10, at_most=1.2, times=(large, small))
-    report("Seconds for a rerun of 1,000,000 with nothing changed", again)
-    report("The driver's peak memory", peak_gigabytes(), at_most=1, unit=" GB")
-    report("The most tasks that the scheduler held", max(held), at_most=50)
 
-
-def a_hundred_runs():
-    with tempfile.TemporaryDirectory() as scratch, open_cluster(ClusterOptions(workers=2)) as cluster:
-        for name, runs in (("second", 2), ("hundredth", 100)):
-            for edition in range(runs):
-                synthetic.run(synthetic.job(20_000, Path(scratch, name), edition, client=cluster.client))
-        late, early = in_turn(
-            *(ResultsFolder(Location.of(Path(scratch, name))).state for name in ("hundredth", "second"))
-        )
-    report(
-        "Opening the journal: after the 100th run over after the 2nd", late / early, at_most=1.2, times=(late, early)
+def _compare(title, large, small, factor):
+    print(
+        f"{title}: {large.seconds:,.0f} s, {large.scratch:.1f} GB of scratch, and at most {large.objects} journal objects"
     )
+    report("  the driver's peak memory", large.memory, at_most=1.5, unit=" GB")
+    report("  that peak, over its peak on a million", large.memory / small.memory, at_most=1.3)
+    for name, clock in (("seconds", "by the clock"), ("processor", "of the processors")):
+        times = getattr(large, name), getattr(small, name)
+        report(
+            f"  time for a row, {clock}, over that among a million",
+            times[0] / times[1] / factor,
+            at_most=1.3,
+            times=times,
+        )
+
+
+def _audit(scratch, count, edition, *flags):
+    storage = ["--source-option", f"count={count}", "--source-option", f"edition={edition}"]
+    return _command(scratch, "audit", "synthetic://archive", *storage, "--out", f"{scratch}/audits-{count}", *flags)
+
+
+def ten_million_rows():
+    with tempfile.TemporaryDirectory() as scratch:
+        for edition, title in enumerate(("A first audit of 10 million", "A second, with 1% changed")):
+            small, large = (_audit(scratch, count, edition) for count in (1_000_000, 10_000_000))
+            counts = large.summary["counts"]
+            assert (counts["ok"], counts["changed"], counts["scored"]) == (
+                10**7,
+                10**5 * edition,
+                10**5 if edition else 10**7,
+            )
+            _compare(title, large, small, 10)
+
+
+def _link_pairs(root, masters):
+    """Three copies of each master. A file system allows only so many links to one file."""
+    for number in masters:
+        name = name_of(number)
+        if number % 10_000 == 0 or number == masters[0]:
+            for side in ("master", "copy"):
+                (original := root / side).unlink(missing_ok=True)
+                original.write_bytes(content_of(number, side == "copy"))
+        if number % 500 == 0:
+            for side in ("masters", "copies"):
+                (root / side / name).parent.mkdir(parents=True)
+        os.link(f"{root}/master", f"{root}/masters/{name}")
+        for quality in (1, 2, 3):
+            os.link(f"{root}/copy", f"{root}/copies/{name[:-4]}_q{quality}.pgm")
+
+
+def three_million_pairs():
+    with tempfile.TemporaryDirectory() as scratch:
+        root, runs = Path(scratch), []
+        pairing = [root / "copies", "--reference", root / "masters", "--match", r"(.+)_q\d", "--metrics", "psnr"]
+        for masters in (range(333_334), range(333_334, 1_000_000)):
+            _link_pairs(root, masters)
+            out = ["--out", root / f"scores-{masters.stop}", "--report", root / "report.html"]
+            runs.append(_command(scratch, "score", *pairing, *out))
+            assert runs[-1].summary["counts"] == {"ok": 3 * masters.stop}
+        _compare("A job of 3 million copies and their million masters, as files", runs[1], runs[0], 3)
+
+
+def a_hundred_thousand_batches():
+    with tempfile.TemporaryDirectory() as scratch:
+        run = _audit(scratch, 700_000, 0, "--batch-size", 7)
+    report("100,000 batches of 7 rows: the most objects in the journal", run.objects, at_most=999)
 
 
 def a_100_megapixel_pair():

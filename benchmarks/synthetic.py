@@ -1,48 +1,92 @@
-"""A listing and a metric that cost nothing, around the real planning, scheduling, journal and publishing."""
+"""The real command line, with a storage and a metric that cost next to nothing.
 
+    python -m benchmarks.synthetic audit synthetic://archive --source-option count=1000 --out audits
+
+The storage has `count` files with names of 60 characters. Each `edition` changes another hundredth of them. The last
+line on standard error has the driver's peak memory, and the most that its scratch folder and the journal held.
+"""
+
+import json
+import os
+import sys
+import threading
+import time
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
-import numpy as np
-
-from iqa_dask.corpus.corpus import FILES, Corpus, Reader, side_by_side
+from benchmarks.measuring import peak_gigabytes
+from iqa_dask.metrics import registry
 from iqa_dask.metrics.base import Info, Metric, Score
-from iqa_dask.results.folder import ResultsFolder
-from iqa_dask.storage.location import Location
-from iqa_dask.tables import from_rows
-from iqa_dask.workflows.job import Job
-from iqa_dask.workflows.settings import Settings
+from iqa_dask.storage import remote
+from iqa_dask.storage.base import Blob, Entry, MissingError, Store
 
 
-class Pixels(Reader):
-    def root(self, side):
-        return Location("/synthetic")
+def name_of(number):
+    return f"{number // 50000 + 1800}/holiday-by-the-sea-{number // 500:06}/camera-two/IMG_{number:010}.pgm"
 
-    def witness(self, file):
-        return Location(__file__)
 
-    def session(self):
-        return lambda file: np.frombuffer(file.stamp.to_bytes(4), np.uint8).reshape(2, 2)
+def content_of(number, edition=0):
+    return b"P5 4 2 255\n" + (number * 0x9E3779B97F4A7C15 + edition).to_bytes(16)[8:]
+
+
+class Synthetic(Store):
+    def __init__(self, options, base):
+        self._count, self._edition = options.get("count", 0), options.get("edition", 0)
+
+    def walk(self, folder):
+        if folder.count("/") == 2:
+            yield from (Entry(name_of(number), 19, self._stamp(number)) for number in range(self._count))
+
+    def stat(self, path):
+        return None
+
+    def read(self, path, part=None):
+        if not path.endswith(".pgm"):
+            raise MissingError(path)
+        number = int(path[-14:-4])
+        return Blob(content_of(number, number % 100 < self._edition), 19, self._stamp(number))
+
+    def _stamp(self, number):
+        return 1_700_000_000 * 10**9 + number * 1_000_003 + (number % 100 < self._edition)
 
 
 @dataclass(frozen=True)
 class Corner(Metric):
-    about = Info("corner", "", "", range=(0, 255), cost=0, needs_reference=False)
+    about = Info("corner", "", "", range=(0, 100), cost=0, needs_reference=False)
+
+    @property
+    def poor_below(self):
+        return 1
 
     def score(self, reference, distorted):
-        return Score(float(distorted.pixels[-1, -1, 0]))
+        return Score(distorted.pixels[-1, -1, 0] / 2.55)
 
 
-def job(count, out, edition=0, **settings):
-    """Each edition changes another hundredth of the files."""
-
-    def row(number):
-        name = f"{number // 50000 + 2000}/event-{number // 500:05}/IMG_{number:08}.jpg"
-        return name, name, 4, number + count * (number % 100 < edition), None, None
-
-    corpus = Corpus(side_by_side(from_rows(map(row, range(count)), FILES)), Pixels())
-    return Job(corpus, [Corner()], ResultsFolder(Location.of(out)), Settings.of(**settings))
+def dask_setup(worker=None):
+    remote.FsspecStore = Synthetic
+    registry.METRICS["corner"], registry.FOR_AUDITS = Corner, "corner"
 
 
-def run(job):
-    with job.writing():
-        return job.run()[1]
+def _watch(peaks, arguments):
+    scratch, out = (Path(arguments[arguments.index(flag) + 1]) for flag in ("--scratch", "--out"))
+    for turn in range(sys.maxsize):
+        with suppress(OSError):
+            peaks["objects"] = max(peaks["objects"], len(os.listdir(out / "journal")))  # noqa: PTH208
+        with suppress(OSError):
+            if turn % 10 == 0:
+                peaks["scratch"] = max(peaks["scratch"], sum(file.stat().st_size for file in scratch.rglob("*")) / 1e9)
+        time.sleep(0.1)
+
+
+if __name__ == "__main__":
+    from benchmarks import synthetic  # under the name that the workers know
+    from iqa_dask.cli.session import invoke
+
+    os.environ["DASK_DISTRIBUTED__WORKER__PRELOAD"] = '["benchmarks.synthetic"]'
+    synthetic.dask_setup()
+    most = {"objects": 0, "scratch": 0}
+    threading.Thread(target=_watch, args=(most, sys.argv), daemon=True).start()
+    code = invoke(sys.argv[1:])
+    print(json.dumps(most | {"memory": peak_gigabytes()}), file=sys.stderr)
+    sys.exit(code)

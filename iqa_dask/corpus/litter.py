@@ -12,7 +12,6 @@ _FOLDERS = {
 }
 _FOLDER_NAMES = {kind: re.compile(names) for kind, names in _FOLDERS.items()}
 _LIBRARY, _ORIGINALS = ".photoslibrary", ("originals", "masters")
-_ANY_FOLDER = re.compile(rf"(?:^|/)(?:{'|'.join(_FOLDERS.values())})/|\.photoslibrary/")
 _SYSTEM_FILE = re.compile(r"\._.*|\.ds_store|thumbs\.db|desktop\.ini|.*_\$folder\$", re.DOTALL)
 
 
@@ -22,15 +21,19 @@ class Litter:
     def __init__(self, root: str, globs: Sequence[str]) -> None:
         self._prefix = f"{root.lower()}/" if root.lower().endswith(_LIBRARY) else ""
         self._named = [part for glob in globs for part in glob.lower().split("/")]
+        self._last = "", ""
 
     def kind(self, path: str) -> str:
         """Under which the file is counted, or nothing if it is no litter."""
         path = self._prefix + path.lower()
-        if _SYSTEM_FILE.fullmatch(path.rpartition("/")[2]):
+        parent, _, name = path.rpartition("/")
+        if _SYSTEM_FILE.fullmatch(name):
             return "system files"
-        if not _ANY_FOLDER.search(path):
-            return ""
-        folders = path.split("/")[:-1]
+        if parent != self._last[0]:  # a folder's files come together
+            self._last = parent, self._kind_of_folder(parent.split("/"))
+        return self._last[1]
+
+    def _kind_of_folder(self, folders: list[str]) -> str:
         for depth, folder in enumerate(folders):
             if folder.endswith(_LIBRARY) and not self._is_wanted_of_library(folders[depth + 1 :]):
                 return "previews"

@@ -1,10 +1,12 @@
 """Reading a batch's files ahead of their use, each once."""
 
 import hashlib
+import threading
 import time
 from collections import Counter, deque
 from collections.abc import Hashable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from queue import SimpleQueue
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import File, Reader
 from iqa_dask.errors import RowError
-from iqa_dask.results.records import OF_THIS_FILE
+from iqa_dask.results.records import OF_THIS_FILE, ONCE
 from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
 from iqa_dask.storage.retry import hurrying
 
@@ -25,25 +27,45 @@ class Content(NamedTuple):
     sha256: bytes
 
 
+class _Read:
+    """One file's outcome. Far lighter than a `Future`, which would cost more than a small image's decoding."""
+
+    def __init__(self, file: File) -> None:
+        self.file = file
+        self.outcome: SimpleQueue[Content | Exception] = SimpleQueue()
+
+    def result(self) -> Content:
+        outcome = self.outcome.get()
+        self.outcome.put(outcome)  # for the next use
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+
 class Fetcher:
     """`files` has an entry for each use. A file is kept until `done` has been called that often."""
 
     def __init__(self, reader: Reader, files: Iterable[File]) -> None:
-        self._identity, self._read = reader.identity, reader.session()
-        self._coming = deque((reader.identity(file), file) for file in files)
-        self._uses = Counter(identity for identity, _ in self._coming)
-        self._held: dict[Hashable, Future[Content]] = {}
+        self._identity, self._read = cache(reader.identity), reader.session()
+        self._coming = deque(files)
+        self._uses = Counter(map(self._identity, self._coming))
+        self._held: dict[Hashable, _Read] = {}
+        self._asked: SimpleQueue[_Read | None] = SimpleQueue()
+        self._threads, self._is_closed = min(_THREADS, len(self._uses) or 1), False
         self._bytes = self._failures = 0
         self._first_failure, self._last_error = 0.0, ""
-        self._pool = ThreadPoolExecutor(_THREADS)
         self.successes = self.outages = 0
 
     def __enter__(self) -> Self:
         self._read_ahead()
+        for _ in range(self._threads):
+            threading.Thread(target=self._serve, daemon=True).start()
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._is_closed = True
+        for _ in range(self._threads):
+            self._asked.put(None)
 
     def get(self, file: File) -> Content:
         identity = self._identity(file)
@@ -60,18 +82,28 @@ class Fetcher:
 
     def _read_ahead(self) -> None:
         while self._coming and (self._bytes < _AHEAD or len(self._held) < 2):
-            identity, file = self._coming.popleft()
+            file = self._coming.popleft()
+            identity = self._identity(file)
             if identity not in self._held and self._uses[identity] > 0:
                 self._start(identity, file)
 
     def _start(self, identity: Hashable, file: File) -> None:
-        self._held[identity] = self._pool.submit(self._fetch, file)
+        self._held[identity] = _Read(file)
+        self._asked.put(self._held[identity])
         self._bytes += file.size
+
+    def _serve(self) -> None:
+        while (read := self._asked.get()) and not self._is_closed:
+            try:
+                read.outcome.put(self._fetch(read.file))
+            except Exception as error:
+                read.outcome.put(error)
+            del read  # or this thread would hold the bytes while it waits
 
     def _fetch(self, file: File) -> Content:
         hopeless = self._failures >= _THREADS
         if hopeless and time.monotonic() > self._first_failure + _GIVE_UP_AFTER:
-            raise RowError("unavailable", self._last_error, "once")
+            raise RowError("unavailable", self._last_error, ONCE)
         try:
             with hurrying(hopeless):
                 data = self._read(file)
@@ -88,9 +120,9 @@ class Fetcher:
 
 def as_row_error(error: MissingError | DeniedError | OutageError) -> RowError:
     if isinstance(error, MissingError):
-        return RowError("missing", str(error), "once")
+        return RowError("missing", str(error), ONCE)
     is_of_this_file = isinstance(error, DeniedError | BadFileError)
-    return RowError("unavailable", str(error), f"once {OF_THIS_FILE}" if is_of_this_file else "once")
+    return RowError("unavailable", str(error), f"{ONCE} {OF_THIS_FILE}" if is_of_this_file else ONCE)
 
 
 def fetch_one(reader: Reader, file: File) -> Content:

@@ -1,7 +1,9 @@
 """Which files are images, which reader takes them, and which version that reader is at."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 
 from iqa_dask.errors import RowError
@@ -49,6 +51,8 @@ UNDEVELOPED = {"psd": 1, "psb": 1} | dict.fromkeys(_RAW.split(), 2)
 """How far each kind of working file is from a finished picture."""
 EXTENSIONS = {extension: format for format in FORMATS for extension in format.extensions.split()}
 
+_BY_NAME: dict[str | None, Format] = {format.name: format for format in FORMATS}
+_SIGNATURES = re.compile(b"|".join(b"(?P<%b>%b)" % (one.name.encode(), one.signature) for one in FORMATS), re.DOTALL)
 _OTHERS = {
     "a PDF or PostScript document": rb"%PDF|%!PS",
     "an SVG drawing": rb".{0,400}<svg",
@@ -63,7 +67,8 @@ _OTHERS = {
 
 def format_of(data: bytes) -> Format | None:
     """By content, since names lie."""
-    return next((format for format in FORMATS if re.match(format.signature, data, re.DOTALL)), None)
+    found = _SIGNATURES.match(data)
+    return _BY_NAME[found.lastgroup] if found else None
 
 
 def extension_of(name: str) -> str:
@@ -72,12 +77,17 @@ def extension_of(name: str) -> str:
 
 
 def open_header(data: bytes) -> Header:
-    """Readers load on first use, so that a job on JPEGs never pays for the rest."""
     format = format_of(data)
     assert format is not None
-    module, function = format.reader.split(".")
-    header: Header = getattr(import_module(f"iqa_dask.images.readers.{module}"), function)(data)
-    return header
+    return _reader(format.reader)(data)
+
+
+@cache
+def _reader(name: str) -> Callable[[bytes], Header]:
+    """Readers load on first use, so that a job on JPEGs never pays for the rest."""
+    module, function = name.split(".")
+    reader: Callable[[bytes], Header] = getattr(import_module(f"iqa_dask.images.readers.{module}"), function)
+    return reader
 
 
 def unrecognised(data: bytes, name: str = "") -> RowError:

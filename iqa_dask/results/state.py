@@ -8,10 +8,10 @@ nothing; and one that saw another reference tells nothing about the pair.
 from iqa_dask.metrics.base import Output
 from iqa_dask.results.plan import Plan, PlannedMetric
 from iqa_dask.results.records import SCHEMA, journal_column
-from iqa_dask.storage.database import SLICE, Table
+from iqa_dask.storage.database import Table
 
 _SQL_TYPES = {"score": "DOUBLE", "text": "VARCHAR", "features": "DOUBLE[]"}
-_ROWS_A_QUERY = 2 * SLICE
+_MEMORY_A_ROW = 8_000  # bytes; these aggregates cannot spill to disk
 
 
 def column_of(metric: int, output: Output | str) -> str:
@@ -33,9 +33,10 @@ class State:
         self.plan, self.database = plan, records.database
         known = self._records_that_count(records)
         query = self._query(known)
-        self.table = self.database.keep("state", query, start=0, stop=_ROWS_A_QUERY)
-        for start in range(_ROWS_A_QUERY, len(plan.rows), _ROWS_A_QUERY):
-            self.database.run(f"INSERT INTO {self.table} {query}", start=start, stop=start + _ROWS_A_QUERY)
+        step = self.database.memory // _MEMORY_A_ROW
+        self.table = self.database.keep("state", query, start=0, stop=step)
+        for start in range(step, len(plan.rows), step):
+            self.database.run(f"INSERT INTO {self.table} {query}", start=start, stop=start + step)
         known.drop()
 
     def count(self, condition: str) -> int:

@@ -52,7 +52,7 @@ class Database:
     """Threads take turns. Each call returns its whole answer, so a query with many rows goes into a `Table`."""
 
     def __init__(self, folder: Path, memory: int) -> None:
-        self.folder, self._memory = folder, memory
+        self.folder, self.memory = folder, memory
         self._lock, self._numbers = threading.RLock(), count()
         settings: dict[str, Any] = {
             "memory_limit": f"{memory}B",
@@ -146,7 +146,7 @@ class Database:
             return scratch_is_full(self.folder.parent)
         if isinstance(error, duckdb.OutOfMemoryException):
             return UnfinishedError(
-                f"The driver's database needs more than {in_bytes(self._memory)}; raise --driver-memory, and run the "
+                f"The driver's database needs more than {in_bytes(self.memory)}; raise --driver-memory, and run the "
                 "same command again."
             )
         return error

@@ -14,7 +14,7 @@ from itertools import islice
 from iqa_dask.storage.base import Entry, Fault
 from iqa_dask.storage.exploring import Found, explore
 
-_STATS_A_STEP = 100
+_STATS_A_STEP = 32
 _LASTING = {
     errno.EACCES: "check its permissions",
     errno.EPERM: "check its permissions",
