@@ -44,9 +44,7 @@ def _command(scratch, *arguments):
 
 
 def _compare(title, large, small, factor):
-    print(
-        f"{title}: {large.seconds:,.0f} s, {large.scratch:.1f} GB of scratch, and at most {large.objects} journal objects"
-    )
+    print(f"{title}: {large.seconds:,.0f} s, {large.scratch:.1f} GB of scratch, up to {large.objects} journal objects")
     report("  the driver's peak memory", large.memory, at_most=1.5, unit=" GB")
     report("  that peak, over its peak on a million", large.memory / small.memory, at_most=1.3)
     for name, clock in (("seconds", "by the clock"), ("processor", "of the processors")):

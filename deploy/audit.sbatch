@@ -9,4 +9,5 @@
 #SBATCH --requeue
 set -eu
 
-exec iqa-dask audit "$1" --out "$2" --workers "$SLURM_CPUS_PER_TASK" --log-format json
+exec iqa-dask audit "$1" --out "$2" --workers "$SLURM_CPUS_PER_TASK" --scratch "${SLURM_TMPDIR:-${TMPDIR:-/tmp}}" \
+    --verify 0.035 --fail-on 'corrupted>0,unreadable>0,vanished>0,newly_damaged>0' --log-format json

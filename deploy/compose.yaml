@@ -6,7 +6,7 @@ x-credentials: &credentials
 
 x-iqa-dask: &iqa-dask
   image: iqa-dask:0.2.0
-  build: { context: .., dockerfile: deploy/Dockerfile }
+  pull_policy: never
   init: true
   environment:
     <<: *credentials
@@ -28,6 +28,8 @@ services:
 
   scheduler:
     <<: *iqa-dask
+    build: { context: .., dockerfile: deploy/Dockerfile } # for all three
+    pull_policy: build
     command: [dask, scheduler]
     ports: ["127.0.0.1:8787:8787"]
     healthcheck:
@@ -42,7 +44,16 @@ services:
 
   job:
     <<: *iqa-dask
-    command: [iqa-dask, audit, /photos, --out, "s3://audits/photos", --scheduler, "tcp://scheduler:8786"]
+    command:
+      - iqa-dask
+      - audit
+      - /photos
+      - --out=s3://audits/photos
+      - --scheduler=tcp://scheduler:8786
+      - --scratch=/home/iqa/scratch
+      - --verify=3.5%
+      - --fail-on=corrupted>0,unreadable>0,vanished>0,newly_damaged>0
+    mem_limit: 2g
     depends_on:
       s3: { condition: service_healthy }
       scheduler: { condition: service_healthy }

@@ -23,14 +23,19 @@ spec:
           enableServiceLinks: false
           restartPolicy: Never
           securityContext: { runAsNonRoot: true, runAsUser: 10001, seccompProfile: { type: RuntimeDefault } }
+          volumes:
+            - name: scratch # 1 GB for each million images
+              emptyDir: { sizeLimit: 20Gi }
           containers:
             - name: job
               image: iqa-dask:0.2.0
               command: [iqa-dask, run, /jobs/nightly-audit.toml, --log-format=json]
+              env: [{ name: IQA_DASK_SCRATCH, value: /scratch }]
+              volumeMounts: [{ name: scratch, mountPath: /scratch }]
               envFrom:
                 - configMapRef: { name: iqa-dask }
                 - secretRef: { name: iqa-dask-s3, optional: true }
               resources:
-                requests: { cpu: "1", memory: 4Gi }
-                limits: { cpu: "1", memory: 4Gi }
+                requests: { cpu: "1", memory: 2Gi }
+                limits: { cpu: "1", memory: 2Gi }
               securityContext: { allowPrivilegeEscalation: false, capabilities: { drop: [ALL] } }

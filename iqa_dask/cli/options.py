@@ -179,7 +179,7 @@ DRIVER = panel(
 )
 CLUSTER = DRIVER + panel(
     "Cluster",
-    Flag("workers", int, "N", "Local or Slurm workers. Default: one for each core, or one on Slurm."),
+    Flag("workers", int, "N", "Local or Slurm workers. Default: as many as cores and memory allow, or one on Slurm."),
     Flag("threads", int, "N", "Threads of each worker that is started. Default: 1."),
     Flag("scheduler", str, "ADDRESS", "Use this Dask scheduler, which is left running."),
     Flag("tls-ca-file", str, "FILE", "The authority's certificate, for a tls:// scheduler."),
@@ -187,7 +187,7 @@ CLUSTER = DRIVER + panel(
     Flag("tls-key", str, "FILE", "Its private key."),
     Flag("slurm", dict, "KEY=VALUE", "Start workers through Slurm, with an argument of dask-jobqueue's SLURMCluster."),
     Flag("max-workers", int, "N", "Let a Slurm cluster grow from --workers to this many."),
-    Flag("wait", float, "SECONDS", "How long the cluster may be without a worker. Default: 600."),
+    Flag("wait", float, "SECONDS", "How long the cluster may be without its scheduler or a worker. Default: 600."),
     Flag("timeout", float, "SECONDS", "How long one image or tile may take. Default: 600."),
     Flag(
         "batch-size", int, "N", "The most images in a task. Batches are also cut by bytes and pixels. Default: 2,000."

@@ -19,7 +19,9 @@ from distributed import Client, Future, KilledWorker
 
 from iqa_dask.engine.local import local_client
 from iqa_dask.engine.options import ClusterOptions
-from iqa_dask.engine.remote import scheduler_client, slurm_client
+from iqa_dask.engine.pauses import PauseWatch
+from iqa_dask.engine.remote import scheduler_client
+from iqa_dask.engine.slurm import slurm_client
 from iqa_dask.engine.worker import Expectation, check, guarded, other_version
 from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.storage.location import Location
@@ -42,6 +44,7 @@ class Cluster:
         self._workers: dict[str, int] = {}
         self._looked = self._staffed = time.monotonic()
         self._turns = count()
+        self._pauses = PauseWatch(client, options.wait)
 
     @property
     def threads(self) -> int:
@@ -89,6 +92,7 @@ class Cluster:
                     return
                 with suppress(queue.Empty):
                     flow = finished.get(timeout=_LOOK_EVERY / 4)
+                    self._pauses.progressed()
                     advance(flow, _resumption(flow, active[flow]))
                 if time.monotonic() > self._looked + _LOOK_EVERY:
                     self._look()
@@ -137,6 +141,7 @@ class Cluster:
             if self.client.status != "running":
                 raise OSError
             self._workers = self.client.nthreads()
+            self._pauses.look()
         except (OSError, AttributeError, CancelledError) as error:
             raise _scheduler_lost() from error
         self._looked = time.monotonic()

@@ -14,20 +14,31 @@ import dask.config
 import psutil
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.system import MEMORY_LIMIT
 
 from iqa_dask.engine.options import ClusterOptions
 
 _CONFIGURATION = {
     "distributed.scheduler.allowed-failures": 0,  # the job isolates a killer itself, with far fewer deaths
     "distributed.scheduler.work-stealing-interval": "100ms",
+    # A worker's memory is images in use, which neither waiting nor spilling frees.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.spill": False,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
 }
+_DRIVER_MEMORY = _WORKER_MEMORY = 1 << 30
+
+
+def workers_that_fit(cores: int, memory: int, threads: int) -> int:
+    """Dask's figures for both limits are the container's, where there is one."""
+    return max(min(cores // threads, (memory - _DRIVER_MEMORY) // (_WORKER_MEMORY * threads)), 1)
 
 
 @contextmanager
 def local_client(options: ClusterOptions, dashboard: bool, scratch: Path | None) -> Iterator[Client]:
     quiet = not logging.getLogger("iqa_dask").isEnabledFor(logging.DEBUG)
+    workers = options.workers or workers_that_fit(CPU_COUNT, MEMORY_LIMIT, options.threads)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_CONFIGURATION))
         stack.enter_context(_without_rerunning_main())
@@ -40,7 +51,8 @@ def local_client(options: ClusterOptions, dashboard: bool, scratch: Path | None)
         )
         with _deaf_to_signals():
             cluster = LocalCluster(
-                n_workers=options.workers or max(CPU_COUNT // options.threads, 1),
+                n_workers=workers,
+                memory_limit=max((MEMORY_LIMIT - _DRIVER_MEMORY) // workers, _WORKER_MEMORY),
                 threads_per_worker=options.threads,
                 processes=True,
                 host="127.0.0.1",

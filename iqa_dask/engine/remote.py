@@ -1,24 +1,28 @@
-"""An existing scheduler, or workers from Slurm."""
+"""An existing scheduler."""
 
-import subprocess
+import logging
+import socket
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
 
 from distributed import Client, Security
+from distributed.comm.addressing import get_address_host_port
 
 from iqa_dask.engine.options import ClusterOptions
-from iqa_dask.errors import UsageError
+from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.text import without_secrets
 
 _CONNECT_SECONDS = 15
+log = logging.getLogger(__name__)
 
 
 @contextmanager
 def scheduler_client(options: ClusterOptions) -> Iterator[Client]:
+    _wait_until_listening(options)
     timeout = min(_CONNECT_SECONDS, options.wait)
     try:
-        client = Client(options.scheduler, security=_security(options), timeout=timeout, set_as_default=False)
+        client = Client(options.scheduler, security=security_of(options), timeout=timeout, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise UsageError(
             f"No Dask scheduler answers at {without_secrets(str(options.scheduler))} ({type(error).__name__}); "
@@ -28,40 +32,29 @@ def scheduler_client(options: ClusterOptions) -> Iterator[Client]:
         yield client
 
 
-@contextmanager
-def slurm_client(options: ClusterOptions) -> Iterator[Client]:
+def _wait_until_listening(options: ClusterOptions) -> None:
+    """A scheduler that is started together with the job may come up later. A bad address is left to the client."""
     try:
-        from dask_jobqueue import SLURMCluster
-    except ImportError:
-        raise UsageError("Slurm needs an extra; run: pip install 'iqa-dask[slurm]'") from None
-    given: dict[str, Any] = {"cores": 1, "memory": "4GB", "job_name": "iqa-dask", **(options.slurm or {})}
-    given.setdefault("processes", max(given["cores"] // options.threads, 1))
-    given["scheduler_options"] = {"dashboard_address": "127.0.0.1:0", **given.get("scheduler_options", {})}
-    try:
-        cluster = SLURMCluster(**({"security": _security(options)} | given))
-    except (TypeError, ValueError, OSError) as error:
-        cause = str(error).partition(". ")[0]
-        raise UsageError(f"The Slurm settings are not accepted ({cause}); see dask-jobqueue's SLURMCluster.") from error
-    with cluster, Client(cluster, set_as_default=False) as client:
-        _check_accepted(cluster.job_script())
-        cluster.scale(options.workers or 1)
-        if options.max_workers:
-            cluster.adapt(minimum=options.workers or 1, maximum=options.max_workers)
-        yield client
+        place = get_address_host_port(str(options.scheduler))
+    except (ValueError, NotImplementedError):
+        return
+    deadline, has_said = time.monotonic() + options.wait, False
+    shown = without_secrets(str(options.scheduler))
+    while True:
+        with suppress(OSError), socket.create_connection(place, timeout=min(_CONNECT_SECONDS, options.wait)):
+            return
+        if time.monotonic() > deadline:
+            raise UnfinishedError(
+                f"No Dask scheduler came up at {shown} in {options.wait:.0f} s; "
+                "start it, check the address, or raise --wait."
+            )
+        if not has_said:
+            log.info(f"Waiting up to {options.wait:.0f} s for the scheduler at {shown}.")
+            has_said = True
+        time.sleep(0.5)
 
 
-def _check_accepted(script: str) -> None:
-    """dask-jobqueue only logs a job that is refused, and would leave us waiting for it."""
-    try:
-        subprocess.run(["sbatch", "--test-only"], input=script, capture_output=True, text=True, check=True)
-    except OSError:
-        raise UsageError("Slurm's sbatch cannot be run here; start the job on a node that may submit.") from None
-    except subprocess.CalledProcessError as error:
-        cause = "; ".join(error.stderr.replace("sbatch: error: ", "").strip().splitlines())
-        raise UsageError(f"Slurm does not take the workers' jobs ({cause}); check the --slurm settings.") from None
-
-
-def _security(options: ClusterOptions) -> Security | None:
+def security_of(options: ClusterOptions) -> Security | None:
     """Without flags, Dask's own configuration applies."""
     if not options.tls_cert:
         return None

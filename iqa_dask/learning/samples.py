@@ -6,7 +6,6 @@ import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.errors import RowError
-from iqa_dask.images.decode import Opened
 from iqa_dask.metrics.picture import Picture
 
 SIDE = 8
@@ -20,9 +19,8 @@ class Sampler:
     seed: int
     grey: bool
 
-    def __call__(self, image: Opened, row: int) -> Array:
+    def __call__(self, picture: Picture, row: int) -> Array:
         """(count, rows, columns, channels)"""
-        picture = Picture(image.pixels())
         if min(picture.shape) < SIDE:
             raise RowError("partial", f"The image is smaller than a block of {SIDE} x {SIDE}.")
         random = np.random.RandomState([self.seed, row])

@@ -15,7 +15,6 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any, Protocol
 
-import duckdb
 import pyarrow as pa
 
 from iqa_dask.errors import UnfinishedError, UsageError
@@ -52,6 +51,8 @@ class Database:
     """Threads take turns. Each call returns its whole answer, so a query with many rows goes into a `Table`."""
 
     def __init__(self, folder: Path, memory: int) -> None:
+        import duckdb  # here, since workers know tables by their type alone
+
         self.folder, self.memory = folder, memory
         self._lock, self._numbers = threading.RLock(), count()
         settings: dict[str, Any] = {
@@ -136,10 +137,12 @@ class Database:
         try:
             with self._lock:
                 yield
-        except (duckdb.Error, RuntimeError) as error:
+        except Exception as error:
             raise self._explained(error) from None
 
     def _explained(self, error: Exception) -> BaseException:
+        import duckdb
+
         if (signal := error.__cause__ or error.__context__) and not isinstance(signal, Exception):
             return signal  # Ctrl-C, which DuckDB wraps
         if re.search("No space left|quota exceeded|File too large|max_temp_directory_size", str(error)):

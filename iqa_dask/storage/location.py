@@ -52,7 +52,7 @@ class Location:
         if is_url(name):
             return Location.of(name, self.options)
         if paths.is_anchored(name):
-            return Location(name if name.startswith("/") else paths.absolute(name, self.url if self.is_local else None))
+            return Location(paths.anchored(name, self.url if self.is_local else None))
         if "./" not in name:
             return self / name
         scheme, separator, path = self.url.rpartition("://")

@@ -39,6 +39,11 @@ def is_anchored(path: str) -> bool:
     return bool(PureWindowsPath(path).anchor) if NATIVE is PureWindowsPath else path.startswith("/")
 
 
+def anchored(path: str, folder: str | None) -> str:
+    """A path that `is_anchored`. On Windows, one without a drive is on that of `folder`."""
+    return absolute(path, folder) if NATIVE is PureWindowsPath else path
+
+
 def looks_like_windows(path: str) -> bool:
     """For the message where such a path is met on another system."""
     return NATIVE is not PureWindowsPath and bool(re.match(r"[A-Za-z]:[/\\]|\\\\", path))

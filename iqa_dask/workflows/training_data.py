@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class TrainingData:
         corpus = self._corpus()
         rank = np.random.RandomState(seed).permutation(len(corpus.rows))
         rows = corpus.rows.take(np.flatnonzero(rank < max(count // _FEWEST_BLOCKS_AN_IMAGE, 1)).tolist())
-        found = self._of_each(corpus, rows, Sampler(-(-count // len(rows)), seed, grey), cost=2)
+        found = self._of_each(corpus, rows, partial(_blocks, Sampler(-(-count // len(rows)), seed, grey)), cost=2)
         found = [blocks for blocks in found if blocks is not None]
         return np.concatenate(found)[:count], len(found)
 
@@ -143,6 +144,10 @@ class TrainingData:
             log.warning(f"{counted(len(failures), 'image is', 'images are')} left out. The first: {failures[0].reason}")
         self.left_out.update(error.status for error in failures)
         return [None if isinstance(outcome, RowError) else outcome for outcome in outcomes]
+
+
+def _blocks(sampler: Sampler, image: Opened, row: int) -> Array:
+    return sampler(Picture(image.pixels()), row)
 
 
 def _nferm_features(image: Opened, row: int) -> Array:

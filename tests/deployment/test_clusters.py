@@ -1,14 +1,17 @@
 """Clusters that someone else started."""
 
+import resource
 import socket
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from distributed import Client
 
 import iqa_dask
+from iqa_dask.engine import local
 from tests.support.clusters import Apart, tls_flags
-from tests.support.commands import SABOTAGE, finish, start, until
+from tests.support.commands import BIN, SABOTAGE, finish, start, until
 from tests.support.pictures import crop, encoded, pairing
 from tests.support.s3 import end
 
@@ -83,3 +86,44 @@ def test_every_thread_of_a_worker_is_used_and_scores_are_the_same(empty, pairs, 
             threaded = job.result()
             end(worker)
     assert threaded.equals(iqa_dask.score(pairs / "copies", client=client, **settings))
+
+
+@pytest.mark.slow
+def test_a_job_waits_for_a_scheduler_that_is_not_up_yet(tmp_path, pairs, cli):
+    cluster = Apart(tmp_path)
+    command = ["score", *pairing(pairs), "--metrics", "psnr", "--out", pairs / "out", "--scheduler", cluster.address]
+    assert "No Dask scheduler came up" in cli(*command, "--wait", 0.5, code=1).err
+    job = start(*command)
+    assert any("Waiting up to 600 s for the scheduler" in line for line in job.stderr)
+    with cluster:
+        cluster.worker("late")
+        finish(job)
+
+
+@pytest.mark.slow
+def test_workers_that_stay_paused_end_the_job_with_the_cause(empty, pairs, cli):
+    worker = empty.worker("paused", DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE="0.0001")
+    try:
+        told = cli("score", *pairing(pairs), "--out", "out", "--scheduler", empty.address, "--wait", 2, code=1).err
+    finally:
+        end(worker)
+    assert told.count("Dask has paused 1 worker") == 2
+
+
+def test_local_workers_are_as_many_as_fit():
+    gigabyte = 1 << 30
+    assert [local.workers_that_fit(16, memory * gigabyte, 1) for memory in (1, 2, 5, 64)] == [1, 1, 4, 16]
+
+
+@pytest.mark.slow
+def test_a_local_cluster_in_little_memory_is_never_paused(pairs):
+    """Dask takes this limit for the container's, and left to itself would give each worker half."""
+    command = [BIN / "iqa-dask", "score", *pairing(pairs), "--out", pairs / "out", "--workers", "2"]
+    done = subprocess.run(
+        command,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_RSS, (500 << 20,) * 2),
+        capture_output=True,
+        timeout=300,
+        check=False,
+    )
+    assert (done.returncode, b"ok: 6" in done.stdout) == (0, True), done.stderr

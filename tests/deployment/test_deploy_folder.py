@@ -46,6 +46,20 @@ def test_compose_publishes_nothing_beyond_loopback():
     assert {port["host_ip"] for ports in within(json.loads(resolved), "ports") for port in ports} == {"127.0.0.1"}
 
 
+def test_compose_builds_its_image_once():
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    assert [name for name, service in services.items() if "build" in service] == ["scheduler"]
+
+
+@pytest.mark.parametrize(
+    "name", ["compose.yaml", "audit.sbatch", "systemd/iqa-dask-audit.service", "../jobs/nightly-audit.toml"]
+)
+def test_every_shipped_schedule_verifies_and_fails_on_corruption(name):
+    text = (DEPLOY / name).read_text()
+    assert re.search(r"verify[ =]", text)
+    assert re.search(r"fail.on.*\bcorrupted>0", text)
+
+
 def test_kubernetes():
     assert "ERROR" not in passes("kubernetes-validate", "--strict", *MANIFESTS)
     listed = yaml.safe_load((DEPLOY / "kubernetes/kustomization.yaml").read_text())["resources"]
@@ -60,6 +74,7 @@ def test_kubernetes():
 
 
 def test_systemd(tmp_path):
+    assert "RequiresMountsFor=/srv/photos" in (DEPLOY / "systemd/iqa-dask-audit.service").read_text()
     for unit in DEPLOY.glob("systemd/*"):
         (tmp_path / unit.name).write_text(unit.read_text().replace("/opt/iqa-dask/bin", str(BIN)))
     assert "iqa-dask" not in passes("systemd-analyze", "verify", "--recursive-errors=no", *tmp_path.iterdir())

@@ -44,3 +44,22 @@ def test_the_batch_script(pairs):
     command = ["sbatch", "--wait", "--cpus-per-task=1", ROOT / "deploy/audit.sbatch", "copies", "audits"]
     subprocess.run(command, cwd=pairs, env=os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}, check=True)
     assert json.loads((pairs / "audits/latest/summary.json").read_text())["counts"]["scored"] == 6
+
+
+@pytest.mark.slow
+def test_a_worker_whose_job_ends_is_replaced(pairs, cli, monkeypatch):
+    """Slurm ends a job at its wall time as `scancel` does."""
+    monkeypatch.setattr("iqa_dask.engine.slurm.LOOK_EVERY", 1)
+    slurm_settings = {"scheduler_options": {"host": "127.0.0.1"}, "worker_extra_args": ["--host 127.0.0.1"]}
+    cancelled = []
+
+    def progress(done, total):
+        if done and not cancelled:
+            cancelled.append(output("squeue", "--noheader", "--format=%i").split())
+            subprocess.run(["scancel", *cancelled[0]], check=True)
+            until(lambda: cancelled[0][0] not in output("squeue", "--noheader", "--format=%i").split())
+
+    results = iqa_dask.score(
+        pairs / "copies", metrics="free_energy", slurm=slurm_settings, batch_size=1, wait=60, progress=progress
+    )
+    assert (len(cancelled[0]), results.status.values.tolist()) == (1, ["ok"] * 6)

@@ -5,10 +5,16 @@ import socketserver
 import threading
 import time
 from contextlib import suppress
+from http.client import HTTPResponse
 from typing import NamedTuple
 from urllib.parse import unquote
 
-_SLOW_DOWN = b"<Error><Code>SlowDown</Code><Message>Reduce your request rate.</Message></Error>"
+
+class Answer(NamedTuple):
+    """An error as S3 gives it."""
+
+    status: int
+    code: str
 
 
 class Request(NamedTuple):
@@ -16,17 +22,21 @@ class Request(NamedTuple):
     path: str
     query: str
     time: float
+    headers: str
 
 
 class Proxy(socketserver.ThreadingTCPServer):
-    """`script(request)` may wait, and returns None to pass it on, or "slow down", "drop" or "cut"."""
+    """`script(request)` may wait, and returns None to pass it on, or an `Answer`, "slow down", "drop" or "cut".
+
+    `rewrite`, if set, changes the body of each listing.
+    """
 
     daemon_threads, request_queue_size = True, 256
 
     def __init__(self, upstream, delay=0.0):
         super().__init__(("127.0.0.1", 0), _Connection)
         self.upstream, self.delay, self.requests = upstream, delay, []
-        self.script = lambda request: None
+        self.script, self.rewrite = lambda request: None, None
         self.endpoint = f"http://127.0.0.1:{self.server_address[1]}"
         self.options = {"endpoint": self.endpoint}
 
@@ -65,21 +75,36 @@ class _Connection(socketserver.StreamRequestHandler):
             return False
         method, target, _ = head[0].decode().split()
         path, _, query = target.partition("?")
-        self.server.requests.append(request := Request(method, unquote(path), unquote(query), time.monotonic()))
+        request = Request(method, unquote(path), unquote(query), time.monotonic(), b"".join(head[1:]).decode())
+        self.server.requests.append(request)
         fault = self.server.script(request)
         time.sleep(self.server.delay)
-        if fault == "slow down":
-            self.wfile.write(
-                b"HTTP/1.1 503 Slow Down\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % len(_SLOW_DOWN)
-            )
-            self.wfile.write(_SLOW_DOWN * (method != "HEAD"))
-        if fault in ("slow down", "drop"):
+        fault = Answer(503, "SlowDown") if fault == "slow down" else fault
+        if isinstance(fault, Answer):
+            self._reply(fault.status, f"<Error><Code>{fault.code}</Code></Error>".encode(), method)
+        elif self.server.rewrite and "list-type" in query:
+            self._reply(200, self.server.rewrite(self._fetched(head)), method)
+            return False
+        if isinstance(fault, Answer) or fault == "drop":
             return False
         self.cutting = fault == "cut"
         upstream.sendall(b"".join(head))
         length = sum(int(line.split(b":")[1]) for line in head if line.lower().startswith(b"content-length:"))
         upstream.sendall(self.rfile.read(length))
         return True
+
+    def _reply(self, status, body, method):
+        self.wfile.write(
+            b"HTTP/1.1 %d Scripted\r\nConnection: close\r\nContent-Length: %d\r\n\r\n" % (status, len(body))
+        )
+        self.wfile.write(b"" if method == "HEAD" else body)
+
+    def _fetched(self, head):
+        with socket.create_connection(("127.0.0.1", self.server.upstream)) as upstream:
+            upstream.sendall(b"".join(head))
+            response = HTTPResponse(upstream)
+            response.begin()
+            return response.read()
 
     def _answer(self, upstream):
         with suppress(OSError):
