@@ -1,5 +1,6 @@
 """Errors whose message is one sentence for the user: the cause, then the cure."""
 
+import errno
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -60,6 +61,8 @@ def parsing() -> Iterator[None]:
     except Exception as error:
         if is_out_of_memory(error):
             raise MemoryError(str(error)) from error
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL, errno.ENOENT):
+            raise UnfinishedError(f"A read failed ({error.strerror}); check the disk, and run again.") from error
         raise CorruptError(type(error).__name__) from error
 
 

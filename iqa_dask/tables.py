@@ -1,7 +1,10 @@
 """Small steps on Arrow tables, which hold one slice of the rows."""
 
 import json
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
+from importlib.abc import MetaPathFinder
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -107,9 +110,23 @@ def described(table: pa.Table, about: Mapping[str, Any], columns: Mapping[str, A
     return pa.table(table.columns, schema=pa.schema(fields, {_ABOUT: json.dumps(about)}))
 
 
-def release_memory() -> None:
-    """Arrow keeps what it has freed, which NumPy then cannot use."""
-    pa.default_memory_pool().release_unused()
+@cache
+def spare_pandas() -> None:
+    """Arrow would import pandas, which takes half a second, only to see whether a list is a Series.
+
+    It looks once, so pandas is hidden for that look. For processes that are ours alone.
+    """
+    sys.meta_path.insert(0, hiding := _HidingPandas())
+    try:
+        pa.array([])
+    finally:
+        sys.meta_path.remove(hiding)
+
+
+class _HidingPandas(MetaPathFinder):
+    def find_spec(self, name: str, path: Any, target: Any = None) -> None:
+        if name == "pandas":
+            raise ImportError(name)
 
 
 def to_parquet(table: pa.Table) -> bytes:

@@ -70,6 +70,7 @@ class Cluster:
 
     def drive(self, flows: Iterable[Flow], width: Callable[[int], int] = lambda threads: 2 * threads) -> None:
         """Run flows to their ends, with at most `width(threads)` under way."""
+        self._pauses.progressed()
         waiting, following = iter(flows), deque[Flow]()
         active: dict[Flow, Future[Any]] = {}
         finished: queue.SimpleQueue[Flow] = queue.SimpleQueue()
@@ -132,8 +133,8 @@ class Cluster:
             versions = run(pkgutil.resolve_name, "iqa_dask:__version__")
         except (ImportError, AttributeError):
             raise _not_installed(who) from None
-        for version in set(versions.values()) - {self._expectation.version}:
-            raise other_version(who, version, self._expectation.version)
+        if others := set(versions.values()) - {self._expectation.version}:
+            raise other_version(who, min(others), self._expectation.version)
 
     def _look(self) -> None:
         self._tick()
@@ -169,7 +170,9 @@ def open_cluster(
     else:
         opening = scheduler_client(options) if options.scheduler else slurm_client(options)
     with dask.config.set(_SHORT_LOGS), opening as client:
-        cluster = Cluster(client, options, Expectation(tuple(filter(None, map(tuple, visible)))), tick)
+        cluster = Cluster(
+            client, options, Expectation(tuple(filter(None, map(tuple, visible))), is_ours=options.is_local), tick
+        )
         cluster.wait_until_ready()
         yield cluster
 

@@ -14,6 +14,7 @@ import iqa_dask
 from iqa_dask.engine.watchdog import WATCHDOG
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.location import Location
+from iqa_dask.tables import spare_pandas
 
 T = TypeVar("T")
 PROCESS = uuid.uuid4().hex
@@ -26,6 +27,7 @@ class Expectation:
 
     visible: tuple[tuple[Location, ...], ...] = ()
     version: str = iqa_dask.__version__
+    is_ours: bool = False  # whether the workers were started for this job alone
     driver: str = PROCESS
     job: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -36,6 +38,8 @@ def guarded(expectation: Expectation, function: Callable[..., T], *arguments: An
     _here.is_driver = expectation.driver == PROCESS
     if not _here.is_driver:
         _keep_freed_memory()
+        if expectation.is_ours:
+            spare_pandas()
     return function(*arguments)
 
 

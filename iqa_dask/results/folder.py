@@ -12,7 +12,7 @@ from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import State
 from iqa_dask.results.table import Results
-from iqa_dask.storage.base import MissingError, OutageError
+from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.database import Database, Rows, Table
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
@@ -113,8 +113,6 @@ class ResultsFolder:
 
         try:
             table = database.hold("published", slices(), own=("status", "width", "height"))
-        except OutageError:
-            raise
         except (UsageError, CorruptError):
             return None
         check_format(str(self.location), attributes(table.schema).get("format_version"), FORMAT_VERSIONS["results"])

@@ -9,11 +9,12 @@ import os
 import re
 import threading
 from bisect import bisect_left
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from itertools import chain, count
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import pyarrow as pa
 
@@ -22,6 +23,7 @@ from iqa_dask.storage.location import Where
 from iqa_dask.storage.scratch import scratch_folder, scratch_is_full
 from iqa_dask.text import in_bytes
 
+T = TypeVar("T")
 SLICE = 1 << 16
 DEFAULT_MEMORY, _LEAST_MEMORY, _MEMORY_A_THREAD = 500_000_000, 100_000_000, 250_000_000
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
@@ -55,6 +57,7 @@ class Database:
 
         self.folder, self.memory = folder, memory
         self._lock, self._numbers = threading.RLock(), count()
+        self._worker = ThreadPoolExecutor(1)
         settings: dict[str, Any] = {
             "memory_limit": f"{memory}B",
             "threads": max(min(memory // _MEMORY_A_THREAD, os.cpu_count() or 1), 1),
@@ -69,17 +72,18 @@ class Database:
 
     def close(self) -> None:
         with self._lock:
+            self._worker.shutdown()
             self._connection.close()
 
     def run(self, sql: str, **parameters: Any) -> None:
         with self._turn():
-            self._connection.execute(sql, parameters).fetchall()
+            self._interruptibly(lambda: self._connection.execute(sql, parameters).fetchall())
 
     def rows(self, sql: str, **parameters: Any) -> list[dict[str, Any]]:
         with self._turn():
-            answer = self._connection.execute(sql, parameters)
-            names = [column[0] for column in answer.description]
-            return [dict(zip(names, row, strict=True)) for row in answer.fetchall()]
+            rows = self._interruptibly(lambda: self._connection.execute(sql, parameters).fetchall())
+            names = [column[0] for column in self._connection.description]
+            return [dict(zip(names, row, strict=True)) for row in rows]
 
     def value(self, sql: str, **parameters: Any) -> Any:
         """The first of the first row, or None."""
@@ -132,6 +136,16 @@ class Database:
             finally:
                 self._connection.unregister(name)
 
+    def _interruptibly(self, query: Callable[[], T]) -> T:
+        """DuckDB does not look for signals, so it works in a thread while the caller can be stopped."""
+        running = self._worker.submit(query)
+        try:
+            return running.result()
+        finally:
+            while not running.done():
+                self._connection.interrupt()
+                wait([running], 0.05)
+
     @contextmanager
     def _turn(self) -> Iterator[None]:
         try:
@@ -140,11 +154,9 @@ class Database:
         except Exception as error:
             raise self._explained(error) from None
 
-    def _explained(self, error: Exception) -> BaseException:
+    def _explained(self, error: Exception) -> Exception:
         import duckdb
 
-        if (signal := error.__cause__ or error.__context__) and not isinstance(signal, Exception):
-            return signal  # Ctrl-C, which DuckDB wraps
         if re.search("No space left|quota exceeded|File too large|max_temp_directory_size", str(error)):
             return scratch_is_full(self.folder.parent)
         if isinstance(error, duckdb.OutOfMemoryException):

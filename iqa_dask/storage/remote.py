@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import fsspec
 from fsspec.asyn import AsyncFileSystem
@@ -15,7 +15,7 @@ from iqa_dask.text import without_secrets
 T = TypeVar("T")
 _ABSENT = (FileNotFoundError, NotADirectoryError, KeyError)
 _OF_THE_NETWORK = (OSError, EOFError)
-_VERSIONS = ("etag", "ETag", "md5Hash", "mtime", "updated", "last_modified", "Last-Modified", "created")
+_VERSIONS = ("etag", "ETag", "md5Hash", "mtime", "modify", "updated", "last_modified", "Last-Modified", "created")
 
 
 class FsspecStore(Store):
@@ -73,10 +73,10 @@ class FsspecStore(Store):
         return persistently(attempt)
 
     def _parsed(self, url: str) -> tuple[Any, str]:
-        if "::" not in url.removeprefix(self._base) or "::" in self._base:
-            return cast(tuple[Any, str], fsspec.url_to_fs(url, **self._options))
-        files, path = fsspec.url_to_fs(self._base or url, **self._options)
-        return files, path + url.removeprefix(self._base or url)
+        is_name_at_risk = self._base and "::" not in self._base and url.startswith(self._base) and "::" in url
+        parsed = self._base if is_name_at_risk else url
+        files, path = fsspec.url_to_fs(parsed, **self._options)
+        return files, path + url.removeprefix(parsed)
 
 
 def _every_file(files: Any, root: str) -> dict[str, Any]:

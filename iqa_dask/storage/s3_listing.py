@@ -19,12 +19,19 @@ from iqa_dask.storage.base import DeniedError, Entry, stamp_of
 from iqa_dask.storage.exploring import AT_ONCE, Found, explore
 
 _COLD = ("GLACIER", "DEEP_ARCHIVE")
+_BEYOND_ALL = chr(0x10FFFF)
 _RUNS = (string.digits, string.ascii_uppercase, string.ascii_lowercase)
 
 
 class Page(NamedTuple):
     entries: list[Entry]  # by whole key
     token: str | None
+
+
+class _Stretch(NamedTuple):
+    position: dict[str, str]
+    end: str | None  # its last key
+    ceiling: str  # guesses from here on are known to find nothing in it
 
 
 class S3Listing:
@@ -35,62 +42,61 @@ class S3Listing:
         self._varying: set[int] = set()  # places at which keys were seen to differ
 
     def __iter__(self) -> Iterator[Entry]:
-        return explore(partial(self._stretch, {}, None), is_remote=True)
+        return explore(partial(self._page_of, _Stretch({}, None, _BEYOND_ALL)), is_remote=True)
 
-    def _stretch(self, position: dict[str, str], end: str | None, idle: int) -> Found:
-        """One page of the keys up to and including `end`."""
-        page = self._request(**position)
-        entries = page.entries
-        is_last = page.token is None
-        if end is not None and entries and not _precedes(entries[-1].path, end):
-            entries, is_last = _up_to(entries, end, is_last)
+    def _page_of(self, stretch: _Stretch, idle: int) -> Found:
+        page = self._request(**stretch.position)
+        entries, is_last = page.entries, page.token is None
+        if stretch.end is not None and entries and not _precedes(entries[-1].path, stretch.end):
+            entries, is_last = _up_to(entries, stretch.end, is_last)
         cut = len(self._prefix)
         relative = [Entry(entry.path[cut:], *entry[1:]) for entry in entries]
         if is_last or page.token is None:
             return Found(relative)
-        ends = self._ends_within(entries, end, idle) if idle and entries else []
-        stops = [*ends[1:], end]
-        steps = [partial(self._stretch, {"StartAfter": start}, stop) for start, stop in zip(ends, stops, strict=False)]
-        return Found(
-            relative, [*steps, partial(self._stretch, {"ContinuationToken": page.token}, ends[0] if ends else end)]
-        )
+        rest = stretch._replace(position={"ContinuationToken": page.token})
+        parts = self._cut(rest, entries, idle) if idle and entries else [rest]
+        return Found(relative, [partial(self._page_of, part) for part in reversed(parts)])
 
-    def _ends_within(self, entries: list[Entry], end: str | None, most: int) -> list[str]:
-        """Real keys between this page and `end`, in order."""
-        last = entries[-1].path
-        sample = [entry.path for entry in entries[:: len(entries) // 16 + 1]]
+    def _cut(self, stretch: _Stretch, page: list[Entry], most: int) -> list[_Stretch]:
+        """What follows `page`, in parts."""
+        last = page[-1].path
+        sample = [entry.path for entry in page[:: len(page) // 16 + 1]]
         if any(_precedes(later, earlier) for earlier, later in pairwise(sample)):
-            return []  # a directory bucket, which lists in no order
-        guesses = [guess for guess in self._guesses(sample, last) if end is None or guess < end][:most]
-        with ThreadPoolExecutor(AT_ONCE) as pool:
-            keys = sorted(set(filter(None, pool.map(self._first_after, guesses))))
-        ends = [last]
-        for key in keys:
-            if _precedes(ends[-1], key) and (end is None or _precedes(key, end)):
-                ends.append(key)
-        return ends[1:]
+            return [stretch]  # a directory bucket, which lists in no order
+        levels = list(self._guesses(sample, last))
+        keys, ceiling = set[str](), stretch.ceiling
+        # The nearest guess of a level tells whether that level has anything. Then the farthest levels are divided.
+        for guesses in ([level[0] for level in levels], [guess for level in levels for guess in level[1:]]):
+            wanted = [guess for guess in guesses if guess < ceiling][: max(most - len(keys), 0)]
+            with ThreadPoolExecutor(AT_ONCE) as pool:
+                for guess, key in zip(wanted, pool.map(self._first_after, wanted), strict=True):
+                    if key is None or (stretch.end is not None and not _precedes(key, stretch.end)):
+                        ceiling = min(ceiling, guess)
+                    else:
+                        keys.add(key)
+        parts, start = [], last
+        for key in sorted(keys):
+            if _precedes(start, key):
+                parts.append(_Stretch(stretch.position, key, key))
+                start, stretch = key, stretch._replace(position={"StartAfter": key})
+        return [*parts, stretch._replace(ceiling=ceiling)]
 
-    def _guesses(self, sample: list[str], last: str) -> Iterator[str]:
-        """The farthest first. Digits are raised anywhere, and letters where they are known to vary."""
+    def _guesses(self, sample: list[str], last: str) -> Iterator[list[str]]:
+        """For each place in the key, from the first: digits are raised anywhere, and letters where they vary."""
         within_page = _first_difference(sample[0], last)
         self._varying.update(_first_difference(*pair) for pair in pairwise(sample))
-        has_hex = any(
-            key[place : place + 1] in "abcdef" for key in sample for place in self._varying.copy() if place < len(key)
-        )
+        has_hex = any(set(key[within_page : within_page + 4]) & set("abcdef") for key in sample)
         for place in range(len(self._prefix), min(within_page + 1, len(last))):
             character = last[place]
-            run = next((run for run in _RUNS if character in run), "")
-            if character.isdigit() and has_hex:
-                run += "abcdef"
             if not (character.isdigit() or place in self._varying):
                 continue
-            # Where one page spans several characters, a stretch should still be a few pages long.
-            step = (
-                2 * max(ord(character) - ord(sample[0][place : place + 1] or character), 1)
-                if place == within_page
-                else 1
-            )
-            yield from (last[:place] + later for later in run.partition(character)[2][min(step, 8) - 1 :: min(step, 8)])
+            run = string.hexdigits[:16] if has_hex and character.isdigit() else _run_of(character)
+            later = run.partition(character)[2]
+            if place == within_page:  # one page spans several of these, and a part should be a few pages long
+                step = 3 * max(run.find(character) - run.find(sample[0][place : place + 1]), 1)
+                later = later[step - 1 :: step]
+            if later:
+                yield [last[:place] + one for one in later]
 
     def _first_after(self, guess: str) -> str | None:
         try:
@@ -134,6 +140,10 @@ def _up_to(entries: list[Entry], end: str, is_last: bool) -> tuple[list[Entry], 
 def _precedes(first: str, second: str) -> bool:
     """Both in S3's order and in that of servers which walk folders, for which a slash comes before all else."""
     return first < second and first.replace("/", "\0") < second.replace("/", "\0")
+
+
+def _run_of(character: str) -> str:
+    return next((run for run in _RUNS if character in run), "")
 
 
 def _first_difference(first: str, second: str) -> int:

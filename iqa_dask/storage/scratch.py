@@ -54,10 +54,6 @@ def scratch_is_full(parent: Path) -> UnfinishedError:
     )
 
 
-def is_scratch(name: str) -> bool:
-    return name.startswith(_PREFIX)
-
-
 def _remove_abandoned(parent: Path) -> None:
     for folder in parent.glob(f"{_PREFIX}*"):
         with suppress(OSError):  # another user's, or one that another run is removing

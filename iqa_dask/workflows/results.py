@@ -8,7 +8,7 @@ from typing import IO, TYPE_CHECKING, Any, Unpack
 
 import pyarrow as pa
 
-from iqa_dask.errors import UsageError
+from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.results.export import as_csv, check_suffix, write_table
 from iqa_dask.results.folder import ResultsFolder
@@ -91,7 +91,16 @@ def export(
         if isinstance(target, Location):
             write_table(target, schema, slices, database.new_file())
         else:
-            target.writelines(as_csv(schema, slices, for_terminal=target.isatty()))
+            _write_out(target, as_csv(schema, slices, for_terminal=target.isatty()))
+
+
+def _write_out(stream: IO[bytes], pieces: Iterator[bytes]) -> None:
+    try:
+        stream.writelines(pieces)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise UnfinishedError(f"The output cannot be written ({error.strerror}); free some space.") from error
 
 
 def _with_opinions(table: Rows, calibration: Calibration) -> tuple[pa.Schema, Iterator[pa.Table]]:

@@ -23,6 +23,7 @@ from iqa_dask.metrics import nferm, photo
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.results.folder import TABLE
 from iqa_dask.results.plan import side_by_side
+from iqa_dask.results.records import OF_THIS_FILE
 from iqa_dask.storage.database import all_of
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.storage.marker import read_marker
@@ -136,8 +137,9 @@ class TrainingData:
         listed = wanted.select(["status", "reason"]).to_pylist()
         outcomes = [RowError(**row) if row["status"] else next(values) for row in listed]
         failures = [outcome for outcome in outcomes if isinstance(outcome, RowError)]
-        if outage := next((error for error in failures if error.status == "unavailable"), None):
-            raise UnfinishedError(outage.reason)
+        outages = [error for error in failures if error.status == "unavailable" and OF_THIS_FILE not in error.depends]
+        if outages:
+            raise UnfinishedError(outages[0].reason)
         if len(failures) == len(outcomes):
             raise UsageError(f"No image of {self.source} can be used. {failures[0].reason}")
         if failures:

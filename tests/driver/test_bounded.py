@@ -2,6 +2,8 @@
 
 import inspect
 import json
+import os
+import signal
 import subprocess
 import sys
 import threading
@@ -116,6 +118,19 @@ def test_the_database_reaches_neither_files_nor_extensions():
         for sql in (f"FROM read_text('{__file__}')", "LOAD httpfs"):
             with pytest.raises(duckdb.PermissionException):
                 database.run(sql)
+
+
+def test_a_signal_stops_a_long_query():
+    def stop(number, frame):
+        raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGUSR1, stop)
+    try:
+        with open_database() as database, pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGUSR1)).start()
+            database.value("SELECT sum(hash(range)) FROM range(10000000000)")
+    finally:
+        signal.signal(signal.SIGUSR1, before)
 
 
 def test_sizes_as_people_write_them(cli):

@@ -11,8 +11,12 @@ from pytest import approx
 import iqa_dask
 from tests.formats.sample import COPIES, MASTERS, scores_by_models, upload_images
 
+_FIRST, *_LATER = sorted(Path(__file__).parent.glob("*.zip"))
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.zip")), ids=lambda file: file.stem)
+
+@pytest.fixture(
+    params=[_FIRST, *(pytest.param(file, marks=pytest.mark.slow) for file in _LATER)], ids=lambda file: file.stem
+)
 def expected(request, tmp_path, cli, server):
     shutil.unpack_archive(request.param, tmp_path)
     upload_images(tmp_path, server)
@@ -26,10 +30,12 @@ def first_row(results):
 def test_results_open_and_their_job_file_resumes_them(expected, cli):
     assert first_row(xarray.open_zarr("results/scores.zarr")) == expected["row"]
     assert first_row(iqa_dask.open_results("results")) == expected["row"]
+    version = iqa_dask.open_results("results").attrs["iqa_dask_version"]
     shutil.rmtree("results/scores.zarr")
     assert first_row(iqa_dask.open_results("results")) == expected["row"]
     summary = cli("run", "job.toml", "--json").json
-    assert (summary["scored"], summary["counts"]) == (2, {"ok": 1, "damaged": 1})  # JPEG's decoder has changed
+    assert summary["counts"] == {"ok": 1, "damaged": 1}
+    assert summary["scored"] == (2 if version == "0.1.0" else 0)  # JPEG's decoder has changed since
     assert cli("run", "job.toml", "--json").json["scored"] == 0
     assert first_row(iqa_dask.open_results("results")) == approx(expected["row"])
 

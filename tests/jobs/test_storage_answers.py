@@ -2,6 +2,7 @@
 
 import http.server
 import json
+import os
 import threading
 from pathlib import PureWindowsPath
 
@@ -194,8 +195,10 @@ def test_ftp_gives_the_fingerprint_that_a_file_has_now(tmp_path, client):
     (tmp_path / "in").mkdir()
     try:
         for number in range(2):
-            (tmp_path / "in/a.png").write_bytes(encoded(crop(number, 24, 24)))
-            results = iqa_dask.score(f"ftp://127.0.0.1:{server.address[1]}/in", metrics="free_energy", client=client)
+            (tmp_path / "in/a.png").write_bytes(encoded(crop(number, 24, 24), "BMP"))  # of one size
+            os.utime(tmp_path / "in/a.png", (10**9 + number,) * 2)
+            source = f"ftp://127.0.0.1:{server.address[1]}/in"
+            results = iqa_dask.score(source, metrics="free_energy", out=tmp_path / "out", client=client)
             assert column(results, "free_energy") == {"a.png": iqa_dask.free_energy(crop(number, 24, 24))}
     finally:
         stop.set()
