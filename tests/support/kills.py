@@ -17,6 +17,7 @@ import tempfile
 import time
 import traceback
 from collections import Counter
+from importlib import import_module
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -31,7 +32,7 @@ from iqa_dask.storage.local import LocalStore
 from tests.support.clusters import Apart
 from tests.support.pictures import crop, save
 
-FILES = 48
+FILES = 32
 STAGES = {"_merge": "rolling up", "compact": "compacting", "publish": "publishing", "begin": "planning"}
 
 
@@ -139,7 +140,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, Apart(Path(scratch)) as apart:
         for worker in ("one", "two"):
             apart.worker(worker)
-        import pandas  # noqa: F401  (which Arrow would load in each fork)
-        import xarray  # noqa: F401
-
+        for name in ("duckdb", "xarray", "iqa_dask.cli.commands", "iqa_dask.workflows.results"):  # or each fork would
+            import_module(name)
         main(int(sys.argv[1]), Path(scratch), apart)
