@@ -75,32 +75,30 @@ def ten_million_rows():
             _compare(title, large, small, 10)
 
 
-def _link_pairs(root, masters):
-    """Three copies of each master. A file system allows only so many links to one file."""
-    for number in masters:
+def _link_pairs(root, numbers):
+    for number in numbers:
         name = name_of(number)
-        if number % 10_000 == 0 or number == masters[0]:
-            for side in ("master", "copy"):
-                (original := root / side).unlink(missing_ok=True)
-                original.write_bytes(content_of(number, side == "copy"))
-        if number % 500 == 0:
-            for side in ("masters", "copies"):
+        for side in ("masters", "copies"):
+            original = f"{root}/{side}.pgm"
+            if number % 10_000 == 0:  # a file system allows only so many links to one file
+                Path(original).unlink(missing_ok=True)
+                Path(original).write_bytes(content_of(number, side == "copies"))
+            if number % 500 == 0:
                 (root / side / name).parent.mkdir(parents=True)
-        os.link(f"{root}/master", f"{root}/masters/{name}")
-        for quality in (1, 2, 3):
-            os.link(f"{root}/copy", f"{root}/copies/{name[:-4]}_q{quality}.pgm")
+            os.link(original, f"{root}/{side}/{name}")
 
 
-def three_million_pairs():
+def three_million_files():
+    """Half are copies, and half their masters."""
     with tempfile.TemporaryDirectory() as scratch:
         root, runs = Path(scratch), []
-        pairing = [root / "copies", "--reference", root / "masters", "--match", r"(.+)_q\d", "--metrics", "psnr"]
-        for masters in (range(333_334), range(333_334, 1_000_000)):
-            _link_pairs(root, masters)
-            out = ["--out", root / f"scores-{masters.stop}", "--report", root / "report.html"]
+        pairing = [root / "copies", "--reference", root / "masters", "--metrics", "psnr"]
+        for numbers in (range(500_000), range(500_000, 1_500_000)):
+            _link_pairs(root, numbers)
+            out = ["--out", root / f"scores-{numbers.stop}", "--report", root / "report.html"]
             runs.append(_command(scratch, "score", *pairing, *out))
-            assert runs[-1].summary["counts"] == {"ok": 3 * masters.stop}
-        _compare("A job of 3 million copies and their million masters, as files", runs[1], runs[0], 3)
+            assert runs[-1].summary["counts"] == {"ok": numbers.stop}
+        _compare("A paired job of 3 million files", runs[1], runs[0], 3)
 
 
 def a_hundred_thousand_batches():
