@@ -103,8 +103,8 @@ def three_million_files():
 
 def a_hundred_thousand_batches():
     with tempfile.TemporaryDirectory() as scratch:
-        run = _audit(scratch, 700_000, 0, "--batch-size", 7)
-    report("100,000 batches of 7 rows: the most objects in the journal", run.objects, at_most=999)
+        run = _audit(scratch, 100_000, 0, "--batch-size", 1)
+    report("100,000 batches of one row: the most objects in the journal", run.objects, at_most=999)
 
 
 def a_100_megapixel_pair():

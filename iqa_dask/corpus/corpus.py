@@ -13,6 +13,7 @@ from iqa_dask.arrays import Array
 from iqa_dask.errors import RowError, UsageError
 from iqa_dask.storage.database import Database, Table
 from iqa_dask.storage.location import Location
+from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import TEXT, mask, numbers
 from iqa_dask.text_files import check_encoding
 
@@ -121,7 +122,7 @@ class Corpus:
     rows: Table
     reader: Reader
     has_references: bool
-    carried: Table | None = None
+    carried: Spool | None = None
     skipped: Counter[str] = field(default_factory=Counter)
     unused_references: Table | None = None
     has_unique_names: bool = False

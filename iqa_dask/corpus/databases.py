@@ -17,6 +17,7 @@ from iqa_dask.corpus.pairing import find_names
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
+from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import TEXT
 from iqa_dask.text_files import decode_text
 
@@ -36,7 +37,7 @@ def open_rated_database(database: Database, folder: Location, selection: Selecti
     index = indexes.Index(database, selection)
     kept = index.selected(images_found["name"])
     index.add(images_found.filter(kept), references_found.filter(kept))
-    return index.corpus(FileReader(folder, folder), database.hold("carried", [carried.filter(kept)]))
+    return index.corpus(FileReader(folder, folder), Spool.of(database, [carried.filter(kept)]))
 
 
 def _find(database: Database, names: list[str], files: pa.Table) -> pa.Table:

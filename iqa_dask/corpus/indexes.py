@@ -11,7 +11,8 @@ from iqa_dask.corpus.columns import carried_columns, opinions_of
 from iqa_dask.corpus.corpus import FILES, Corpus, Reader, Selection, files_table, rows_of
 from iqa_dask.corpus.globs import selector
 from iqa_dask.corpus.sheet import Sheet
-from iqa_dask.storage.database import Database, Table
+from iqa_dask.storage.database import Database
+from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import TEXT, Column, mapped, mask
 
 
@@ -37,7 +38,7 @@ class Index:
     def has_references(self) -> bool:
         return bool(self._database.value(f"SELECT count(name) FROM {self._references}"))
 
-    def corpus(self, reader: Reader, carried: Table | None) -> Corpus:
+    def corpus(self, reader: Reader, carried: Spool | None) -> Corpus:
         lacking = "CASE WHEN reference.name IS NULL THEN 'The manifest names no reference for it; add one.' END"
         has_references = self.has_references
         joined = f"{self.images} AS image POSITIONAL JOIN {self._references} AS reference"
@@ -52,7 +53,7 @@ class Carried:
 
     def __init__(self, database: Database, roles: Mapping[str, str], selection: Selection) -> None:
         self._database, self._roles, self._selection = database, roles, selection
-        self._cells: Table | None = None
+        self._cells: Spool | None = None
         self._kinds: dict[str, set[pa.DataType]] = {}
 
     def add(self, sheet: Sheet, chosen: Array) -> None:
@@ -60,20 +61,20 @@ class Carried:
         paths = [title for role, title in self._roles.items() if role in ("image", "reference")]
         cells = sheet.plain_cells().drop_columns(list(dict.fromkeys(paths)))
         for title in cells.column_names:
-            if title not in self._roles.values():
+            if title not in self._roles.values() and TEXT not in self._kinds.get(title, ()):
                 self._kinds.setdefault(title, set()).add(sheet.kind(title))
         if cells.num_columns:
             if self._cells is None:
-                self._cells = self._database.create("cells", cells.schema, own=())
+                self._cells = Spool(self._database, cells.schema)
             self._cells.append(cells.filter(chosen))
 
-    def table(self) -> Table | None:
+    def table(self) -> Spool | None:
         if self._cells is None or not len(self._cells):
             return None
         kinds = {title: _widest(found) for title, found in self._kinds.items()}
         sheets = (Sheet("", cells, pa.nulls(len(cells))) for cells in self._cells.slices())
         typed = (carried_columns(sheet, self._roles, self._selection, kinds=kinds) for sheet in sheets)
-        carried = self._database.hold("carried", typed)
+        carried = Spool.of(self._database, typed)
         self._cells.drop()
         return carried
 

@@ -20,6 +20,7 @@ from iqa_dask.errors import CorruptError, UsageError
 from iqa_dask.storage.base import MissingError, stamp_of
 from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
+from iqa_dask.storage.spool import Spool
 from iqa_dask.storage.zarr_store import ZarrStore
 from iqa_dask.tables import mapped, numbers, parquet_slices
 
@@ -86,7 +87,7 @@ def open_pack(database: Database, store: Location, selection: Selection) -> Corp
     blank = next(slices)
     rows = database.create("corpus", _as_rows(blank).schema)
     others = blank.drop_columns(list(OWN_COLUMNS)).schema
-    carried = database.create("carried", others, own=()) if others.names else None
+    carried = Spool(database, others) if others.names else None
     for piece in slices:
         piece = piece.filter(index.selected(piece["image"]))
         rows.append(_as_rows(piece))

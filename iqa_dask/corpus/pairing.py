@@ -115,8 +115,8 @@ class Masters:
 
 def find_names(database: Database, names: Sequence[str], among: Sequence[str]) -> list[int | None]:
     """For each name, the one place in `among` that pairing would choose. For lists that are in memory anyway."""
-    copies = database.hold("names", [pa.table({"name": pa.array(names, TEXT)})], own=["name"])
-    known = database.hold("known", [pa.table({"name": pa.array(among, TEXT)})], own=["name"])
+    copies = database.hold("names", pa.table({"name": pa.array(names, TEXT)}))
+    known = database.hold("known", pa.table({"name": pa.array(among, TEXT)}))
     masters = Masters(database, f"(SELECT name, rowid AS place FROM {known})", prefers_developed=False)
     found = database.arrow(
         f"""SELECT place FROM {copies}

@@ -61,6 +61,8 @@ class Sheet:
         if _is_typed(self.cells[column]):
             return self.cells[column].type
         written = self.text(column)
+        if written.null_count == len(written):
+            return pa.null()
         if mask(pc.match_substring_regex(written, r"^\+|^0\d|^\d{16,}$|^\d+[eE]\d+$")).any():
             return TEXT
         try:

@@ -13,10 +13,11 @@ from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import State
 from iqa_dask.results.table import Results
 from iqa_dask.storage.base import MissingError
-from iqa_dask.storage.database import Database, Rows, Table
+from iqa_dask.storage.database import Database, Rows
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import FORMAT_VERSIONS, claim, read_marker, write_marker
+from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import attributes
 
 TABLE, PLAN = "scores.zarr", "plan.parquet"
@@ -103,8 +104,8 @@ class ResultsFolder:
             log.warning(f"The job is not finished, so these are {len(results):,} of its {len(state.table):,} rows.")
         return results
 
-    def published(self, database: Database) -> Table | None:
-        """Taken into the database first, so that a table which proves incomplete is never half used."""
+    def published(self, database: Database) -> Spool | None:
+        """Copied to the scratch folder first, so that a table which proves incomplete is never half used."""
         from iqa_dask.storage.zarr_table import read_zarr_table
 
         def slices() -> Iterator[Any]:
@@ -112,7 +113,7 @@ class ResultsFolder:
                 yield from read_zarr_table(self.location / TABLE)
 
         try:
-            table = database.hold("published", slices(), own=("status", "width", "height"))
+            table = Spool.of(database, slices())
         except (UsageError, CorruptError):
             return None
         check_format(str(self.location), attributes(table.schema).get("format_version"), FORMAT_VERSIONS["results"])

@@ -17,6 +17,7 @@ from iqa_dask.results.keys import RowKeys
 from iqa_dask.results.records import with_halves, with_key
 from iqa_dask.storage.database import SLICE, Database, Table
 from iqa_dask.storage.marker import MARKER
+from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import TEXT, attributes, described, numbers, parquet_slices, write_parquet
 
 OWN_COLUMNS = ("key", *SIDES, "image_size", "status", "reason", "pair_status", "pair_reason")
@@ -64,7 +65,7 @@ class Plan:
     """`rows` has `OWN_COLUMNS`, with the key in halves. `carried` has a manifest's other columns, row for row."""
 
     rows: Table
-    carried: Table | None
+    carried: Spool | None
     metrics: Sequence[PlannedMetric]
     run: int
     conditions: Sequence[str]
@@ -103,7 +104,7 @@ class Plan:
         blank = next(slices)
         about, others = attributes(blank.schema), blank.drop_columns(list(OWN_COLUMNS)).schema
         rows = database.create("plan", with_halves(blank.select(OWN_COLUMNS)).schema)
-        carried = database.create("carried", others, own=()) if others.names else None
+        carried = Spool(database, others) if others.names else None
         for piece in slices:
             rows.append(with_halves(piece.select(OWN_COLUMNS)))
             if carried is not None:
@@ -112,23 +113,24 @@ class Plan:
 
 
 def side_by_side(rows: pa.Table, others: pa.Table | None) -> pa.Table:
-    for field, column in zip(others.schema, others.columns, strict=True) if others is not None else ():
-        rows = rows.append_column(field, column)
-    return rows
+    if others is None or not others.num_columns:
+        return rows
+    return pa.table(
+        [*rows.columns, *others.columns], schema=pa.schema([*rows.schema, *others.schema], rows.schema.metadata)
+    )
 
 
 def under_free_names(carried: pa.Table, taken: Sequence[str]) -> pa.Table:
-    names = list(taken)
-    for title in carried.column_names:
-        names.append(_free_name(title, names))
-    fields = [field.with_name(name) for field, name in zip(carried.schema, names[len(taken) :], strict=True)]
+    used, fields = {*_RESERVED, *column_names(), *taken}, []
+    for field in carried.schema:
+        fields.append(field.with_name(_free_name(field.name, used)))
+        used.add(fields[-1].name.lower())
     return pa.table(carried.columns, schema=pa.schema(fields))
 
 
-def _free_name(title: str, taken: Sequence[str]) -> str:
+def _free_name(title: str, used: set[str]) -> str:
     """A manifest's column under a name that is safe as a folder's, and is not one of ours."""
     name = re.sub(r"[/\\\x00-\x1f]|^[._]+", "_", title)[:100] or "column"
-    used = _RESERVED | column_names() | {other.lower() for other in taken}
     while name.lower() in used or name.endswith("_calibrated"):
         name = f"manifest_{name}_" if name.endswith("_calibrated") else f"manifest_{name}"
     return name

@@ -1,6 +1,7 @@
 """The table of results that people see."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -33,10 +34,15 @@ class Results:
 
     def has_gaps(self, title: str) -> bool:
         """Only a manifest's columns can."""
+        return title in self._with_gaps
+
+    @cached_property
+    def _with_gaps(self) -> set[str]:
         carried, shown = self._state.plan.carried, self._state.plan.carried_slice(0, 0)
-        if carried is None or shown is None or title not in shown.column_names:
-            return False
-        return carried.has_gaps(carried.schema.names[shown.column_names.index(title)])
+        if carried is None or shown is None:
+            return set()
+        titles = zip(carried.schema.names, shown.column_names, strict=True)
+        return {name for title, name in titles if carried.has_gaps(title)}
 
     def slice(self, start: int, stop: int) -> pa.Table:
         plan = self._state.plan

@@ -2,7 +2,7 @@
 
 It does the joins, sorts and groupings, so that Python holds one slice of rows at a time. It loads no extension and
 touches no file outside the scratch folder. Whatever a user wrote reaches it as data or as a parameter, never as SQL:
-a column with a title of the user's is known to SQL by its position.
+a column that is added later, such as a metric's, is known to SQL by its position.
 """
 
 import os
@@ -12,7 +12,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from itertools import chain, count
+from itertools import count
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -94,17 +94,15 @@ class Database:
         with self._turn():
             return self._connection.sql(sql, params=parameters).to_arrow_table()
 
-    def create(self, name: str, schema: pa.Schema, own: Collection[str] | None = None) -> "Table":
-        """An empty table. `own` names the columns that SQL may call by name, where not all are ours."""
-        table = Table(self, f"{name}_{next(self._numbers)}", schema, schema.names if own is None else own)
+    def create(self, name: str, schema: pa.Schema) -> "Table":
+        """An empty table, all of whose titles are ours."""
+        table = Table(self, f"{name}_{next(self._numbers)}", schema, schema.names)
         with self.lending(table.for_sql(schema.empty_table())) as lent:
             self.run(f"CREATE TABLE {table} AS FROM {lent}")
         return table
 
-    def load(
-        self, name: str, schema: pa.Schema, slices: Iterable[pa.Table], own: Collection[str] | None = None
-    ) -> "Table":
-        table = self.create(name, schema, own)
+    def load(self, name: str, schema: pa.Schema, slices: Iterable[pa.Table]) -> "Table":
+        table = self.create(name, schema)
         for piece in slices:
             table.append(piece)
         return table
@@ -116,11 +114,8 @@ class Database:
         schema = self.arrow(f"FROM {name} LIMIT 0").schema
         return Table(self, name, schema, schema.names)
 
-    def hold(self, name: str, slices: Iterable[pa.Table], own: Collection[str] = ()) -> "Table":
-        """At least one slice, of a table whose titles are not all ours."""
-        remaining = iter(slices)
-        first = next(remaining)
-        return self.load(name, first.schema, chain([first], remaining), own)
+    def hold(self, name: str, rows: pa.Table) -> "Table":
+        return self.load(name, rows.schema, [rows])
 
     def new_file(self, suffix: str = "") -> Path:
         return self.folder / f"{next(self._numbers)}{suffix}"
@@ -180,7 +175,7 @@ class Rows(Protocol):
     def has_gaps(self, title: str) -> bool: ...
 
 
-def all_of(rows: Rows) -> pa.Table:
+def all_of(rows: "Rows | Table") -> pa.Table:
     """For tables that are small by nature, and for callers that asked for all the rows."""
     return pa.concat_tables([rows.schema.empty_table(), *rows.slices()])
 
@@ -227,9 +222,6 @@ class Table:
         in_order = sorted(set(numbers))
         rows = self._read(f"rowid IN ({', '.join(str(int(number)) for number in [-1, *in_order])})", None)
         return rows.take(pa.array([bisect_left(in_order, number) for number in numbers], pa.int64()))
-
-    def has_gaps(self, title: str) -> bool:
-        return bool(self.database.value(f"SELECT 1 FROM {self} WHERE {self.column(title)} IS NULL LIMIT 1"))
 
     def drop(self) -> None:
         self.database.run(f"DROP TABLE {self}")

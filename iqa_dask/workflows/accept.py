@@ -40,7 +40,7 @@ def accept(
         if (latest := history.previous()) is None:
             raise UsageError(f"{folder.location} holds no finished audit; run one first.")
         baselines = {name: found for name in (FILES, MASTERS) if (found := history.baseline(database, latest, name))}
-        given = database.hold("given", [pa.table({"name": pa.array(names, TEXT)})], own=["name"])
+        given = database.hold("given", pa.table({"name": pa.array(names, TEXT)}))
         _check_known(given, list(baselines.values()), folder.location)
         tally = {"accepted": 0, "forgotten": 0}
         for name, baseline in baselines.items():

@@ -23,6 +23,7 @@ from iqa_dask.storage.database import Database, all_of
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.storage.marker import FORMAT_VERSIONS, MARKER, claim, inspect
+from iqa_dask.storage.spool import Spool
 from iqa_dask.storage.zarr_table import write_zarr_table
 from iqa_dask.tables import Column, among, attributes, described, mask, numbers, to_parquet
 from iqa_dask.text import counted
@@ -131,7 +132,7 @@ def _publish(store: Location, index: pa.Table, database: Database) -> None:
     """Jobs read the Parquet index. The zarr one is for xarray."""
     index = described(index, {"format_version": FORMAT_VERSIONS["pack"]})
     (store / INDEX).write(to_parquet(index))
-    write_zarr_table(store, database.hold("index", [index]), keep=("data/", "lease/", MARKER))
+    write_zarr_table(store, Spool.of(database, [index]), keep=("data/", "lease/", MARKER))
 
 
 def _check_direction(earlier: pa.Table | None, carried: pa.Table | None) -> None:

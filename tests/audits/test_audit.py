@@ -71,6 +71,7 @@ def test_the_second_audit_finds_exactly_what_was_done_and_reads_only_that(bucket
     assert not [request for request in proxy.requests if request.path.endswith(".jpg")]
 
 
+@pytest.mark.slow
 def test_verify_finds_silent_corruption_longest_unchecked_first(archive, cli):
     def audit(*flags):
         return cli("audit", archive, "--out", "audits", "--json", *flags).json["counts"]

@@ -50,6 +50,7 @@ def test_corruption_stands_until_the_content_is_back_and_names_an_intact_copy(au
     assert audit("--fail-on", "corrupted>0")[0] == {"restored": 1, "duplicate": 1}
 
 
+@pytest.mark.slow
 def test_accepting_ends_it(audit, cli):
     for name in ("2020/0.bmp", "2021/5.bmp"):
         rot(Path("archive", name))
@@ -62,6 +63,7 @@ def test_accepting_ends_it(audit, cli):
     assert audit()[0] == {}
 
 
+@pytest.mark.slow
 def test_a_damaged_file_names_its_intact_copy_and_its_repair_is_no_corruption(audit):
     file = Path("archive/2020/0.bmp")
     shutil.copy(file, "archive/twin.bmp")
@@ -74,6 +76,7 @@ def test_a_damaged_file_names_its_intact_copy_and_its_repair_is_no_corruption(au
     assert "twin.bmp is an intact copy" in findings(AUDITS)["damaged"]["2020/0.bmp"]["detail"]
 
 
+@pytest.mark.slow
 def test_a_corrupted_master_is_a_finding(tmp_path, cli):
     for number in range(2):
         for side in ("masters", "copies"):
@@ -87,12 +90,14 @@ def test_a_corrupted_master_is_a_finding(tmp_path, cli):
     assert cli(*command).json["counts"]["corrupted"] == 0
 
 
+@pytest.mark.slow
 def test_a_narrow_run_keeps_the_baseline_of_the_rest(audit):
     assert audit("--include", "2020")[0] == audit(source="archive/*0/*.bmp")[0] == {}
     rot(Path("archive/2021/5.bmp"))
     assert audit("--verify", 1)[0] == {"verified": 8, "corrupted": 1, "newly_corrupted": 1, "changed": 1}
 
 
+@pytest.mark.slow
 def test_a_folder_that_vanishes_is_told_first_and_is_compared_when_it_returns(audit):
     Path("archive/2021").rename("away")
     Path("archive/2021").mkdir()
@@ -104,6 +109,7 @@ def test_a_folder_that_vanishes_is_told_first_and_is_compared_when_it_returns(au
     assert audit("--verify", 1)[0] == {"verified": 8, "returned": 4, "corrupted": 1, "newly_corrupted": 1, "changed": 1}
 
 
+@pytest.mark.slow
 def test_what_has_gone_is_forgotten_with_its_history_or_when_accepted(audit, cli):
     shutil.rmtree("archive/2021")
     Path("archive/2020/0.bmp").unlink()
@@ -135,6 +141,7 @@ def test_different_files_with_one_name_size_and_date_never_share_a_score(is_gone
             shutil.rmtree(file.parent)
 
 
+@pytest.mark.slow
 def test_a_bucket_under_another_url_costs_no_read(audit, bucket, proxy):
     for prefix in ("one/", "two/"):
         bucket.upload("archive", prefix)
@@ -143,6 +150,7 @@ def test_a_bucket_under_another_url_costs_no_read(audit, bucket, proxy):
     assert not proxy.gets(".bmp")
 
 
+@pytest.mark.slow
 def test_a_file_with_a_lasting_error_stands_and_blocks_nothing(audit, client):
     write(Path("archive/new.bmp"), 20)
     with failing(client, {"/0.bmp": errno.EIO, "/new.bmp": errno.EIO}):
@@ -156,12 +164,14 @@ def test_a_file_with_a_lasting_error_stands_and_blocks_nothing(audit, client):
     assert "least recently verified file was read less than a day ago" in result.out
 
 
+@pytest.mark.slow
 def test_a_disk_that_fails_on_every_file_is_an_outage_even_when_only_verifying(audit, client):
     with failing(client, {".bmp": errno.EIO}):
         for _ in range(2):
             assert "not finished" in audit("--verify", 0.25, code=1)[1].err
 
 
+@pytest.mark.slow
 def test_a_link_to_a_disk_that_is_away_removes_nothing(audit):
     Path("archive/2021").rename("disk")
     Path("archive/2021").symlink_to("../disk")

@@ -181,7 +181,8 @@ class Sequence:
 SEQUENCES = int(os.environ.get("IQA_DASK_SEQUENCES", "6"))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, SEQUENCES))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(SEQUENCES))
 def test_an_audit_reports_what_the_model_does(seed, tmp_path, client, monkeypatch, quickly):
     sequence = Sequence(seed, tmp_path, client, monkeypatch)
     sequence.audit()

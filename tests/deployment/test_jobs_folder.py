@@ -37,6 +37,7 @@ def test_no_file_is_left_untried():
     assert {file.stem for file in ROOT.glob("jobs/*.toml")} == {*IN_A_BUCKET, *ON_RATINGS, "score-on-slurm"}
 
 
+@pytest.mark.slow
 def test_jobs_in_a_bucket(run, pairs, bucket):
     bucket.upload(pairs).upload(pairs / "masters", "archive/")
     for name in IN_A_BUCKET:

@@ -71,6 +71,7 @@ def test_large_objects_go_up_in_parts_and_many_are_deleted_in_one_request(bucket
     assert (len(proxy.requests), folder.names()) == (1, [])
 
 
+@pytest.mark.slow
 def test_scoring_begins_before_the_listing_ends(bucket, proxy, client, monkeypatch):
     monkeypatch.setattr(score, "_LISTING_PATIENCE", 0.1)
     monkeypatch.setattr("iqa_dask.corpus.listing._ROWS_AN_APPEND", 1)
@@ -159,6 +160,7 @@ with scratch_folder(sys.argv[1]):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_full_scratch_disk_is_one_sentence(tmp_path):
     spilling = """
 import resource, sys

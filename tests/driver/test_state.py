@@ -1,5 +1,6 @@
 """What the journal says of a row, and what compaction may drop."""
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -62,6 +63,7 @@ def test_compaction_drops_what_no_run_can_use_and_keeps_what_a_wider_one_could()
     ),
     st.sampled_from([[], ["x=1"]]),
 )
+@pytest.mark.slow
 def test_compaction_never_changes_the_table(drawn, conditions):
     records = [record(run=min(RUN, 2 + index), checked=index, **fields) for index, fields in enumerate(drawn)]
     names = ["a1", "b1"]

@@ -50,6 +50,7 @@ def test_litter_is_skipped_and_counted_unless_it_is_named(archive, cli):
         assert listing(source, *flags).json["images"] == 1, (source, flags)
 
 
+@pytest.mark.slow
 def test_litter_that_an_earlier_audit_knew_is_not_removed(archive, client, tmp_path):
     options = {"out": tmp_path / "audits", "client": client}
     assert (

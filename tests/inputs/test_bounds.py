@@ -134,6 +134,15 @@ def test_what_users_really_bring_is_within_the_limits(tmp_path, cli):
         assert cli(*manifest(name), "--dry-run", "--json").json["images"] == count
 
 
+@pytest.mark.slow
+def test_a_manifest_with_a_thousand_columns_is_carried_in_little_memory(tmp_path, cli):
+    save(tmp_path / "a.png", crop(0, 32, 32))
+    numbers = [str(number) for number in range(1000)]
+    (tmp_path / "list.csv").write_text(f"image,c{',c'.join(numbers)}\na.png,{','.join(numbers)}\n")
+    cli("score", "list.csv", "--metrics", "free_energy", "--out", "out", "--driver-memory", "100MB")
+    assert iqa_dask.open_results("out").c999.item() == 999
+
+
 def test_a_folder_too_deep_to_read_is_a_row(tmp_path, cli):
     save(tmp_path / "in/a.png", crop(0, 32, 32))
     here = os.open(tmp_path / "in", os.O_RDONLY)

@@ -32,6 +32,7 @@ def test_the_files_that_a_table_or_job_names_settle_its_encoding(encoding, tmp_p
 
 
 @pytest.mark.parametrize("encoding", ["cp1251", "gbk", "cp932", "cp949"])
+@pytest.mark.slow
 def test_where_they_do_not_the_flag_is_asked_for(encoding, tmp_path, cli):
     name = NAMES[encoding]
     save(tmp_path / "a.png", crop(0, 32, 32))
@@ -50,6 +51,7 @@ def test_two_readings_that_both_name_files_are_refused(tmp_path, cli):
     assert "cp1252 or as cp1251" in cli.refusal("score", "list.txt", "--out", "out")
 
 
+@pytest.mark.slow
 def test_a_name_far_down_a_long_table_settles_it_too(tmp_path, cli):
     for name in ("a.png", "кот.png"):
         save(tmp_path / name, crop(0, 32, 32))

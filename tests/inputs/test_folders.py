@@ -118,6 +118,7 @@ def test_pairing_rules():
     ),
     st.randoms(),
 )
+@pytest.mark.slow
 def test_pairing_goes_by_name_whatever_the_order(stems, random):
     references = [f"{stem}.png" for stem in stems]
     assert paired([f"{stem}.jpg" for stem in stems], random.sample(references, len(references))) == (references, [])

@@ -134,6 +134,7 @@ def test_any_names_come_back_as_written(names, separator, encoding, ending, read
 
 @pytest.mark.parametrize("name", ["bom.csv", "utf16.tsv", "lines.jsonl", "book.xlsx", "table.parquet"])
 @given(place=st.floats(0, 1), filler=st.binary(max_size=4), cut=st.booleans())
+@pytest.mark.slow
 def test_an_altered_manifest_gives_rows_or_a_clear_error(name, place, filler, cut, read):
     at = int(place * len(FORMS[name]))
     try:

@@ -42,6 +42,7 @@ def test_python_is_told_of_a_breach(pairs, client):
 
 
 @pytest.mark.parametrize("error", [pa.ArrowMemoryError("malloc of size 64 failed"), OSError("std::bad_alloc")])
+@pytest.mark.slow
 def test_running_out_of_memory_is_never_taken_for_damage(error, pairs, cli, monkeypatch):
     command = ["audit", *pairing(pairs), "--metrics", "psnr", "--out", "audits"]
     cli(*command)

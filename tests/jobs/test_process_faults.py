@@ -60,7 +60,11 @@ def stalled(tmp_path, bucket, cli, client):
         process.communicate()
 
 
-@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
+@pytest.mark.parametrize(
+    "number",
+    [signal.SIGKILL, *(pytest.param(number, marks=pytest.mark.slow) for number in (signal.SIGINT, signal.SIGTERM))],
+    ids=lambda number: number.name,
+)
 def test_a_stopped_driver_leaves_no_process_and_loses_nothing(number, stalled, bucket, cli):
     process, command, undisturbed = stalled
     children = family(process)
@@ -74,6 +78,7 @@ def test_a_stopped_driver_leaves_no_process_and_loses_nothing(number, stalled, b
     assert xarray.open_zarr(bucket / "out/scores.zarr").load().equals(undisturbed)
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_and_a_killed_worker_is_replaced(stalled, bucket, cli, tmp_path):
     process, command, undisturbed = stalled
     assert "in use by another run" in cli(*command, code=1).err
@@ -83,7 +88,7 @@ def test_a_second_run_is_refused_and_a_killed_worker_is_replaced(stalled, bucket
     assert iqa_dask.open_results(bucket / "out").equals(undisturbed)
 
 
-@pytest.mark.parametrize("moment", ["scores.zarr/free_energy/c/0", "scores.zarr/zarr.json", "DELETE journal"])
+@pytest.mark.parametrize("moment", ["scores.zarr/free_energy/c/0", "scores.zarr/zarr.json", "a bulk delete"])
 @pytest.mark.slow
 def test_a_driver_killed_while_publishing(moment, tmp_path, bucket, proxy, cli, client):
     command = job(write_images(tmp_path / "in"), bucket / "out")
@@ -92,7 +97,7 @@ def test_a_driver_killed_while_publishing(moment, tmp_path, bucket, proxy, cli, 
 
     def script(request):
         publishing = request.method == "PUT" and request.path.endswith(moment)
-        if reached.is_set() or publishing or (f"{request.method} journal" == moment and "journal" in request.path):
+        if reached.is_set() or publishing or (moment == "a bulk delete" and "delete" in request.query):
             reached.set()
             return "drop"
         return None

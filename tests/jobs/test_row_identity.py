@@ -90,6 +90,7 @@ def test_an_audit_tells_rows_with_one_label_apart(tmp_path, client):
 
 
 @pytest.mark.parametrize(("name", "wrong"), [*zip(STORES, (2, 2, 0), strict=True), ("formats", 2)])
+@pytest.mark.slow
 def test_only_the_rows_that_the_first_release_got_wrong_are_made_again(name, wrong, tmp_path, server, cli):
     shutil.unpack_archive(Path(__file__).parents[1] / "formats/labelled/first-release.zip", tmp_path)
     server.files.put(str(tmp_path / "sources" / name), f"photos/labelled/{name}", recursive=True)

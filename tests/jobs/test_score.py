@@ -45,6 +45,7 @@ def test_a_job_gives_the_functions_scores_in_a_table_that_xarray_opens(pairs, cl
     assert all(words in summary for words in ("median", "Worst", "_q20.jpg", "ok: 6", "opinion"))
 
 
+@pytest.mark.slow
 def test_the_same_scores_from_disk_and_s3_with_any_workers_and_batches(pairs, bucket, client):
     bucket.upload(pairs)
     common = {"match": MATCH, "metrics": "fsimc,sff,sparq,sss,nferm,photo"}

@@ -46,6 +46,7 @@ def reads_image(request):
     return request.method == "GET" and request.path.endswith(".png")
 
 
+@pytest.mark.slow
 def test_an_expired_token_is_no_missing_file(job, proxy, cli, impatient):
     proxy.script = lambda request: (
         Answer(400, "ExpiredToken") if reads_image(request) and "/0.png" not in request.path else None
@@ -74,12 +75,14 @@ def test_credentials_that_were_renewed_in_their_file_are_picked_up(bucket, proxy
     assert len(proxy.requests) == 2
 
 
+@pytest.mark.slow
 def test_an_object_that_fails_in_two_runs_while_others_do_not_becomes_a_finding(job, proxy, cli, impatient):
     proxy.script = lambda request: "slow down" if reads_image(request) and "/2.png" in request.path else None
     cli("audit", *job, code=1)
     assert cli("audit", *job).json["counts"].items() >= {"unreadable": 1, "missing": 0}.items()
 
 
+@pytest.mark.slow
 def test_archived_objects_are_counted_and_cost_no_request(job, bucket, proxy, cli):
     cli("audit", *job)
     bucket.write("in/9.png", PICTURE)
@@ -129,6 +132,7 @@ def test_a_journal_write_outlasts_ten_seconds_of_slowing_down(job, proxy, cli):
     assert cli("score", *job).json["counts"] == {"ok": 4}
 
 
+@pytest.mark.slow
 def test_a_listed_key_is_never_interpreted(bucket, proxy, client):
     """This server would tidy such keys away, so the proxy lists them, and notes what is asked for."""
     names = ["a//b.png", "a/./b.png", "../b.png", f"x/{proxy.endpoint}/b.png", f"{proxy.endpoint}/c.png"]
@@ -181,6 +185,7 @@ def test_a_web_server_that_is_down_is_an_outage(website, tmp_path, cli, impatien
     assert cli(*command).json["counts"] == {"ok": 2, "missing": 1}
 
 
+@pytest.mark.slow
 def test_ftp_gives_the_fingerprint_that_a_file_has_now(tmp_path, client):
     (users := DummyAuthorizer()).add_anonymous(str(tmp_path))
     server = FTPServer(("127.0.0.1", 0), type("Handler", (FTPHandler,), {"authorizer": users}))

@@ -49,6 +49,7 @@ def test_pauses_double_and_have_jitter(bucket, proxy, monkeypatch):
     assert 0.5 <= shares.min() < shares.max() <= 1
 
 
+@pytest.mark.slow
 def test_a_lasting_outage_gives_unavailable_rows_that_the_next_run_scores(command, proxy, cli):
     proxy.script = lambda request: "slow down" if reads_image(request) and request.path[-5] in "234" else None
     assert cli(*command, code=1).json["counts"] == {"ok": 3, "unavailable": 3}
@@ -65,6 +66,7 @@ def test_a_total_outage_ends_without_trying_every_file(bucket, command, proxy, c
     assert len(proxy.gets(".png")) < 606 * 2
 
 
+@pytest.mark.slow
 def test_a_listing_that_fails_halfway_deletes_nothing(bucket, command, proxy, cli, monkeypatch):
     bucket.files.pipe({bucket / f"in/0{number}.xmp": b"x" for number in range(1000)})
     cli("audit", *command[1:])

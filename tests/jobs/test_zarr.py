@@ -53,6 +53,7 @@ def test_packing_again_adds_and_replaces(pairs, cli):
     assert scores["b_q20.jpg"] > scores["b_q80.jpg"]
 
 
+@pytest.mark.slow
 def test_a_pack_store_on_s3_is_small_and_takes_few_requests(tmp_path, bucket, proxy, client):
     for number in range(60):
         save(tmp_path / f"{number}.png", crop(number))
