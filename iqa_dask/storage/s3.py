@@ -115,6 +115,9 @@ class S3Store(Store):
 
     def delete_many(self, paths: Sequence[str]) -> None:
         """All in one bucket. What a bulk request leaves is deleted by name, which also explains any refusal."""
+        if len(paths) == 1:
+            self.delete(paths[0])
+            return
         for start in range(0, len(paths), _KEYS_A_DELETE):
             piece = paths[start : start + _KEYS_A_DELETE]
             wanted = {"Objects": [{"Key": _split(path)[1]} for path in piece], "Quiet": True}
