@@ -9,6 +9,7 @@ from bisect import bisect_right
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from multiprocessing import Pipe, Process
 from pathlib import Path
+from unittest.mock import patch
 from urllib.parse import parse_qs, urlsplit
 
 from benchmarks.measuring import in_turn, report
@@ -64,16 +65,15 @@ def listing():
         assert sum(1 for _ in folder.walk()) == _KEYS
 
     def uncut():
-        cutting, S3Listing._ends_within = S3Listing._ends_within, lambda *arguments: []
-        at_once()
-        S3Listing._ends_within = cutting
+        with patch.object(S3Listing, "_cut", lambda self, stretch, page, most: [stretch]):
+            at_once()
 
     def by_botocore():
         assert sum(len(page["Contents"]) for page in pages.paginate(Bucket="photos", Prefix="in/")) == _KEYS
 
     at_once()
     parallel, sequential, plain = in_turn(
-        at_once, uncut, by_botocore, rounds=int(os.environ.get("ROUNDS", 3)), warm=False
+        at_once, uncut, by_botocore, rounds=2, warm=False
     )
     report(
         "Listing 200,000 keys: times botocore's, page by page", plain / parallel, at_least=8, times=(parallel, plain)

@@ -18,6 +18,12 @@ from benchmarks.measuring import in_turn, peak_gigabytes, report
 from benchmarks.synthetic import content_of, name_of
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.results.journal import Journal
+from iqa_dask.results.ledger import Ledger
+from iqa_dask.results.records import as_table
+from iqa_dask.storage.database import open_database
+from iqa_dask.storage.location import Location
+from iqa_dask.tables import to_parquet
 from tests.support.pictures import save
 
 
@@ -105,6 +111,20 @@ def a_hundred_thousand_batches():
     with tempfile.TemporaryDirectory() as scratch:
         run = _audit(scratch, 100_000, 0, "--batch-size", 1)
     report("100,000 batches of one row: the most objects in the journal", run.objects, at_most=999)
+
+
+def a_hundred_thousand_objects():
+    """The same without Dask, and counted before every roll-up."""
+    records = as_table([{"key": bytes([row] * 16), "run": 1, "depends": "", "status": "ok"} for row in range(7)])
+    with tempfile.TemporaryDirectory() as scratch, open_database() as database:
+        journal, data, most = Journal(Location.of(scratch)), to_parquet(records), 0
+        ledger = Ledger(database, journal, is_writer=True)
+        for number in range(100_000):
+            Path(scratch, f"{number}.parquet").write_bytes(data)
+            most = max(most, len(os.listdir(scratch)))  # noqa: PTH208
+            ledger.add(records, f"{number}.parquet")
+        assert len(Ledger(database, journal).records) == 700_000
+    report("100,000 objects of 7 rows, without Dask: the most in the journal", most, at_most=999)
 
 
 def a_100_megapixel_pair():
