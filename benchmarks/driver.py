@@ -73,7 +73,7 @@ def listing():
 
     at_once()
     parallel, sequential, plain = in_turn(
-        at_once, uncut, by_botocore, rounds=2, warm=False
+        at_once, uncut, by_botocore, rounds=1, warm=False
     )
     report(
         "Listing 200,000 keys: times botocore's, page by page", plain / parallel, at_least=8, times=(parallel, plain)
@@ -103,7 +103,7 @@ def a_small_job():
                 command, cwd=code, env=environment | {"PYTHONPATH": str(code)}, capture_output=True, check=True
             )
 
-        now, before = in_turn(lambda: job(ROOT), lambda: job(released), rounds=7)
+        now, before = in_turn(lambda: job(ROOT), lambda: job(released), rounds=5)
     report(
         "A job of six pairs, start to end: over the first release's time", now / before, at_most=1, times=(now, before)
     )

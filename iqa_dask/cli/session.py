@@ -23,6 +23,10 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
+        if sys.argv[1:2] in (["score"], ["audit"], ["status"]):
+            from iqa_dask.tables import spare_pandas
+
+            spare_pandas()
         sys.exit(invoke(sys.argv[1:]))
     except Stopped:
         log.error("Stopped. Finished work is kept; run the same command again to resume.")
