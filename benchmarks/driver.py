@@ -72,9 +72,7 @@ def listing():
         assert sum(len(page["Contents"]) for page in pages.paginate(Bucket="photos", Prefix="in/")) == _KEYS
 
     at_once()
-    parallel, sequential, plain = in_turn(
-        at_once, uncut, by_botocore, rounds=1, warm=False
-    )
+    parallel, sequential, plain = in_turn(at_once, uncut, by_botocore, rounds=1, warm=False)
     report(
         "Listing 200,000 keys: times botocore's, page by page", plain / parallel, at_least=8, times=(parallel, plain)
     )
