@@ -30,7 +30,7 @@ def open_corpus(
     entry = source.stat()
     if entry and source.suffix not in SUFFIXES:
         image = with_wanted(one_file(source, entry), Match(selection.match) if selection.match else None)
-        images = database.load("image", image.schema, [image])
+        images = database.hold("image", image)
         return References(database, reference, source.parent, selection).corpus(str(images), BY_NAME)
     if entry:
         corpus = open_manifest(database, source, reference, selection)

@@ -39,6 +39,11 @@ class State:
             self.database.run(f"INSERT INTO {self.table} {query}", start=start, stop=start + step)
         known.drop()
 
+    @property
+    def score_columns(self) -> dict[str, str]:
+        """By the metric's name."""
+        return {metric.name: column_of(place, "score") for place, metric in enumerate(self.plan.metrics)}
+
     def count(self, condition: str) -> int:
         return int(self.database.value(f"SELECT count(*) FROM {self.table} WHERE {condition}"))
 

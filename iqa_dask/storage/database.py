@@ -9,7 +9,7 @@ import os
 import re
 import threading
 from bisect import bisect_left
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from itertools import count
@@ -96,7 +96,7 @@ class Database:
 
     def create(self, name: str, schema: pa.Schema) -> "Table":
         """An empty table, all of whose titles are ours."""
-        table = Table(self, f"{name}_{next(self._numbers)}", schema, schema.names)
+        table = Table(self, f"{name}_{next(self._numbers)}", schema)
         with self.lending(table.for_sql(schema.empty_table())) as lent:
             self.run(f"CREATE TABLE {table} AS FROM {lent}")
         return table
@@ -112,7 +112,7 @@ class Database:
         name = f"{name}_{next(self._numbers)}"
         self.run(f"CREATE TABLE {name} AS {sql}", **parameters)
         schema = self.arrow(f"FROM {name} LIMIT 0").schema
-        return Table(self, name, schema, schema.names)
+        return Table(self, name, schema)
 
     def hold(self, name: str, rows: pa.Table) -> "Table":
         return self.load(name, rows.schema, [rows])
@@ -183,8 +183,8 @@ def all_of(rows: "Rows | Table") -> pa.Table:
 class Table:
     """Rows in a fixed order, which SQL knows as `rowid`, counting from 0. In an f-string it is its name."""
 
-    def __init__(self, database: Database, name: str, schema: pa.Schema, own: Collection[str]) -> None:
-        self.database, self._name, self.schema, self._own = database, name, schema, own
+    def __init__(self, database: Database, name: str, schema: pa.Schema) -> None:
+        self.database, self._name, self.schema, self._own = database, name, schema, schema.names
 
     def __str__(self) -> str:
         return self._name

@@ -10,7 +10,7 @@ import numpy as np
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.results.grades import Grades, covered_by
 from iqa_dask.results.limits import Limit
-from iqa_dask.results.state import State, column_of
+from iqa_dask.results.state import State
 from iqa_dask.results.summary import (
     PERCENTILES,
     commonest_reasons,
@@ -37,7 +37,7 @@ class Verdict:
     def of(
         cls, state: State, grades: Grades, faults: Faults, limits: Sequence[Limit], tally: Mapping[str, int]
     ) -> "Verdict":
-        scores = {metric.name: column_of(place, "score") for place, metric in enumerate(state.plan.metrics)}
+        scores = state.score_columns
         breaches, unjudged = [], []
         for limit in limits:
             if limit.name in tally:

@@ -12,7 +12,7 @@ from iqa_dask.images.formats import EXTENSIONS, extension_of
 from iqa_dask.metrics.base import Metric
 from iqa_dask.reports.findings import SHOWN, Listing, findings_page
 from iqa_dask.results.grades import Grades
-from iqa_dask.results.state import State, column_of
+from iqa_dask.results.state import State
 from iqa_dask.results.summary import score_distributions
 from iqa_dask.workflows.job import Job
 
@@ -34,7 +34,7 @@ def report_page(
     metric = next(metric for metric in job.metrics if metric.info.name == grades.metric)
     paired = metric.info.needs_reference
     worst = grades.worst(_PAIRS if paired else _PHOTOGRAPHS)
-    scores = {metric.name: column_of(place, "score") for place, metric in enumerate(state.plan.metrics)}
+    scores = state.score_columns
     cards = [
         row | {name: row[column] for name, column in scores.items()} | {"pictures": pictures}
         for row, pictures in zip(worst, _pictures(job, state, metric, worst), strict=True)
@@ -74,8 +74,8 @@ def _some_of_each(findings: Findings, kinds: Sequence[str]) -> Listing:
     of_kind = f"""FROM {table} WHERE finding = $kind AND NOT (finding = 'changed' AND image IN (
         SELECT image FROM {table} WHERE finding IN ('newly_corrupted', 'newly_damaged', 'worse')
     ))"""
-    rows, total = [], 0
-    for kind in (kind for kind in kinds if kind in findings.counts()):
+    rows, total, occurring = [], 0, findings.counts()
+    for kind in (kind for kind in kinds if kind in occurring):
         rows += table.database.rows(f"{of_kind} ORDER BY rowid LIMIT $most", kind=kind, most=SHOWN // 4)
         total += table.database.value(f"SELECT count(*) {of_kind}", kind=kind)
     return Listing(rows, total)
