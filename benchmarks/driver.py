@@ -12,7 +12,7 @@ from pathlib import Path
 from unittest.mock import patch
 from urllib.parse import parse_qs, urlsplit
 
-from benchmarks.measuring import in_turn, report
+from benchmarks.measuring import in_turn, report, timed
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.s3_listing import S3Listing
 from tests.support import s3
@@ -72,10 +72,9 @@ def listing():
         assert sum(len(page["Contents"]) for page in pages.paginate(Bucket="photos", Prefix="in/")) == _KEYS
 
     at_once()
-    parallel, sequential, plain = in_turn(at_once, uncut, by_botocore, rounds=1, warm=False)
-    report(
-        "Listing 200,000 keys: times botocore's, page by page", plain / parallel, at_least=8, times=(parallel, plain)
-    )
+    parallel, sequential = in_turn(at_once, uncut, rounds=3, warm=False)
+    plain = timed(by_botocore)
+    report("Listing 200,000 keys: times botocore's paginator", plain / parallel, at_least=8, times=(parallel, plain))
     report("  times our own, page by page", sequential / parallel, at_least=8, times=(parallel, sequential))
 
 

@@ -15,7 +15,8 @@ from iqa_dask.errors import IqaError
 from iqa_dask.storage.base import REQUESTS_AT_ONCE, Blob, DeniedError, Entry, MissingError, OutageError, Store, stamp_of
 from iqa_dask.storage.retry import hurrying
 from iqa_dask.storage.s3_client import NotOfferedError, S3Client, TakenError
-from iqa_dask.storage.s3_listing import Page, S3Listing
+from iqa_dask.storage.s3_listing import S3Listing
+from iqa_dask.storage.s3_page import Page
 
 PART = 1 << 24
 _MOST_PARTS, _PARTS_AT_ONCE, _KEYS_A_DELETE = 10_000, 4, 1000

@@ -10,7 +10,7 @@ from s3fs import S3FileSystem
 from iqa_dask.errors import IqaError, UsageError, unknown
 from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
 from iqa_dask.storage.retry import persistently
-from iqa_dask.storage.s3_listing import parse_page
+from iqa_dask.storage.s3_page import parse_page
 
 _ALIASES = {"endpoint": "endpoint_url", "anonymous": "anon"}
 _OPTIONS = ("profile", "region", "requester_pays", "key", "secret", "token", "client_kwargs", "config_kwargs")
@@ -75,7 +75,8 @@ class S3Client:
 async def _send(files: Any, method: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
     client = await files.set_session()
     if method == "list_objects_v2":
-        client.meta.events.register("before-parse.s3.ListObjectsV2", _take_page, unique_id=__name__)
+        # The star puts it before a handler of botocore's, which would parse the whole page to see if it is an error.
+        client.meta.events.register("before-parse.*.ListObjectsV2", _take_page, unique_id=__name__)
     reply: dict[str, Any] = await getattr(client, method)(**arguments, **files.req_kw)
     if body := reply.get("Body"):
         async with body:

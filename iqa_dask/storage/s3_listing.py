@@ -8,24 +8,16 @@ stretches. A bad guess costs one small request, and since every stretch ends on 
 import string
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
-from urllib.parse import unquote_plus
-from xml.etree import ElementTree
 
-from iqa_dask.storage.base import DeniedError, Entry, stamp_of
+from iqa_dask.storage.base import DeniedError, Entry
 from iqa_dask.storage.exploring import AT_ONCE, Found, explore
+from iqa_dask.storage.s3_page import Page
 
-_COLD = ("GLACIER", "DEEP_ARCHIVE")
 _BEYOND_ALL = chr(0x10FFFF)
 _RUNS = (string.digits, string.ascii_uppercase, string.ascii_lowercase)
-
-
-class Page(NamedTuple):
-    entries: list[Entry]  # by whole key
-    token: str | None
 
 
 class _Stretch(NamedTuple):
@@ -50,7 +42,7 @@ class S3Listing:
         if stretch.end is not None and entries and not _precedes(entries[-1].path, stretch.end):
             entries, is_last = _up_to(entries, stretch.end, is_last)
         cut = len(self._prefix)
-        relative = [Entry(entry.path[cut:], *entry[1:]) for entry in entries]
+        relative = [Entry(entry.path[cut:], entry.size, entry.stamp, archived=entry.archived) for entry in entries]
         if is_last or page.token is None:
             return Found(relative)
         rest = stretch._replace(position={"ContinuationToken": page.token})
@@ -104,27 +96,6 @@ class S3Listing:
         except DeniedError:
             return None
         return entries[0].path if entries else None
-
-
-def parse_page(body: bytes) -> Page:
-    """botocore would take a tenth of a second for a page, most of it on dates that we do not need."""
-    root = ElementTree.fromstring(body)
-    space = root.tag[: root.tag.find("}") + 1]
-    is_encoded = root.findtext(f"{space}EncodingType") == "url"
-    key_tag, size_tag, tag_tag, class_tag = (space + name for name in ("Key", "Size", "ETag", "StorageClass"))
-    entries = []
-    for item in root.iterfind(f"{space}Contents"):
-        key, version = item.findtext(key_tag, ""), item.findtext(tag_tag, "").strip('"')
-        version = version or str(datetime.fromisoformat(item.findtext(f"{space}LastModified", "")))
-        is_cold = (
-            item.findtext(class_tag) in _COLD and item.find(f"{space}RestoreStatus/{space}RestoreExpiryDate") is None
-        )
-        name = unquote_plus(key) if is_encoded else key
-        entries.append(Entry(name, int(item.findtext(size_tag, "0")), stamp_of(version), "", None, is_cold))
-    truncated, token = root.findtext(f"{space}IsTruncated"), root.findtext(f"{space}NextContinuationToken")
-    if truncated is None or (truncated == "true" and not token):
-        raise OSError("The listing was cut off.")
-    return Page(entries, token if truncated == "true" else None)
 
 
 def _up_to(entries: list[Entry], end: str, is_last: bool) -> tuple[list[Entry], bool]:

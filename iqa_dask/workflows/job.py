@@ -146,11 +146,14 @@ class Job:
             planning = time.monotonic() - started
             log.info(f"{counted(listed, 'image')} listed so far.")
             state = self._rescore(state, ledger)
-            self.scored += self._score(state, ledger, should_stop=partial(listing.wait, 0)) or 0
-            # Each round plans every row so far, so rounds must be few, or far apart.
+            scored = self._score(state, ledger, should_stop=partial(listing.wait, 0)) or 0
+            self.scored += scored
+            # Each round plans every row so far, so rounds must be far apart, or few and with much to score.
+            had_much_to_score = scored > listed / 2
             while not listing.wait(0.1):
-                has_waited = time.monotonic() > started + _WAIT_A_PLANNING * planning
-                if listing.count >= _GROWTH_A_HEAD_START * listed or (listing.count > listed and has_waited):
+                has_waited = listing.count > listed and time.monotonic() > started + _WAIT_A_PLANNING * planning
+                has_grown = listing.count >= _GROWTH_A_HEAD_START * listed
+                if has_waited or (has_grown and had_much_to_score):
                     break
             for table in (state.table, state.plan.rows, self.corpus.rows):
                 table.drop()

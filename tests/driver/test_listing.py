@@ -11,9 +11,10 @@ from contextlib import suppress
 
 import pytest
 
-from iqa_dask.storage.base import Entry, Fault
+from iqa_dask.storage.base import Entry, Fault, stamp_of
 from iqa_dask.storage.location import Location
-from iqa_dask.storage.s3_listing import Page, S3Listing
+from iqa_dask.storage.s3_listing import S3Listing
+from iqa_dask.storage.s3_page import Page, parse_page
 from tests.support.corpora import listed
 
 SHAPES = {
@@ -131,3 +132,19 @@ def test_a_file_that_is_deleted_while_its_folder_is_listed_is_no_fault(with_stat
 
     entries = list(Location.of(with_stat(deleting)).walk())
     assert (len(entries), {entry.fault for entry in entries} & set(Fault)) == (299, set())
+
+
+@pytest.mark.parametrize("quote", ["&quot;", "&#34;", '"', ""])
+@pytest.mark.parametrize("between", ["", "\n  "])
+@pytest.mark.parametrize(
+    ("encoding", "written", "key"),
+    [("", "a+b%20é.jpg", "a+b%20é.jpg"), ("", "a&amp;b.jpg", "a&b.jpg"), ("url", "a+b%2B%C3%A9.jpg", "a b+é.jpg")],
+)
+def test_a_page_is_read_alike_however_its_server_writes_it(quote, between, encoding, written, key):
+    item = "<Contents><Key>{}</Key><ETag>{quote}ab-2{quote}</ETag><Size>{}</Size></Contents>"
+    items = between.join(item.format(name, size, quote=quote) for name, size in ((written, 7), ("z.jpg", 8)))
+    tail = f"<EncodingType>{encoding}</EncodingType><IsTruncated>false</IsTruncated>"
+    body = f'<ListBucketResult xmlns="urn:s3">{items}{tail}</ListBucketResult>'.encode()
+    assert parse_page(body) == Page([Entry(key, 7, stamp_of("ab-2")), Entry("z.jpg", 8, stamp_of("ab-2"))], None)
+    with pytest.raises(SyntaxError):
+        parse_page(body[: body.index(b"</Contents>") + len("</Contents>")])
