@@ -27,13 +27,14 @@ lint: $(VENV)/.tests
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# IQA_DASK_DATA names the folder with gb82/, live/ and biq2021/.
-models: $(VENV)/.product
+# IQA_DASK_DATA names the folder of rated images. The last step needs Chromium too.
+models: $(VENV)/.tests
 	for job in jobs/models/*.toml; do $(BIN)/iqa-dask run $$job || exit; done
+	$(BIN)/python -m recipes.photo_head
 
 # Also after editing a kernel that others inline: Numba's cache sees only the file of each kernel itself.
 clean:
-	find iqa_dask tests benchmarks -name __pycache__ -prune -exec rm -r {} +
+	find iqa_dask tests benchmarks recipes -name __pycache__ -prune -exec rm -r {} +
 	rm -rf iqa-demo build dist
 
 $(BIN)/uv:

@@ -10,26 +10,42 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+import iqa_dask
 from benchmarks.inputs import photograph
-from benchmarks.measuring import in_turn, report
+from benchmarks.measuring import in_turn, peak_gigabytes, report
+from iqa_dask.engine.cluster import open_cluster
+from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.images.decode import Opened, Rules
-from iqa_dask.metrics.photo import VIEW, Photo
+from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.picture import Picture
+from iqa_dask.models.backbone import weights
+from iqa_dask.models.backbone.network import BACKBONE
 from tests.support.commands import BIN
 from tests.support.pictures import encoded, save
 
 CLEANVISION = "import sys, cleanvision; cleanvision.Imagelab(sys.argv[1]).find_issues(n_jobs=2)"
 
 
+def _audited(data):
+    hashlib.sha256(data).digest()
+    Photo().score(picture := Picture(Opened(data, Rules()).pixels(Photo.about.view)), picture)
+
+
 def one_photograph():
+    BACKBONE.use_weights(weights.find())
     data = encoded(photograph(4000, 3000), "JPEG", quality=92)
+    ours, pillow = in_turn(lambda: _audited(data), lambda: np.asarray(Image.open(io.BytesIO(data))), rounds=25)
+    report("One 12 MP JPEG: time to audit over Pillow's to decode", ours / pillow, at_most=1, times=(ours, pillow))
 
-    def audited():
-        hashlib.sha256(data).digest()
-        Photo().score(picture := Picture(Opened(data, Rules()).pixels(VIEW)), picture)
 
-    ours, pillow = in_turn(audited, lambda: np.asarray(Image.open(io.BytesIO(data))))
-    report("One 12 MP JPEG: time to audit over Pillow's to decode", ours / pillow, at_most=2, times=(ours, pillow))
+def a_workers_memory():
+    with tempfile.TemporaryDirectory() as scratch, open_cluster(ClusterOptions(workers=1)) as cluster:
+        for number in range(40):
+            size = (4000, 3000) if number % 2 else (3000, 4000)
+            save(Path(scratch, f"archive/{number}.jpg"), photograph(*size, number), quality=92)
+        iqa_dask.audit(Path(scratch, "archive"), out=Path(scratch, "audits"), client=cluster.client)
+        (peak,) = cluster.client.run(peak_gigabytes).values()
+    report("A worker's peak memory, auditing JPEGs of 12 MP", peak, at_most=1, unit=" GB")
 
 
 def against_cleanvision():

@@ -13,7 +13,10 @@ WORKDIR /home/iqa
 
 # Kernels are cached for the processor that builds the image. On another, they compile once at first use.
 ENV NUMBA_CACHE_DIR=/home/iqa/kernels
-RUN iqa-dask demo --out /tmp/demo \
+# The weights of photo's network are fetched now, so that a container needs no internet.
+ENV IQA_DASK_WEIGHTS=/home/iqa/weights
+RUN iqa-dask fetch \
+    && iqa-dask demo --out /tmp/demo \
     && iqa-dask score /tmp/demo/originals --reference /tmp/demo/originals --out /tmp/all \
        --metrics fsimc,sff,sparq,sss,psnr,ssim,ms_ssim,gmsd,nferm \
     && rm -r /tmp/demo /tmp/all

@@ -11,6 +11,9 @@ _NO_MEMORY = re.compile(
     r"|alloc(ation)?( of size \d+)? (failed|error)|can't start new thread|failed to launch worker thread"
 )
 
+ONCE = "once"
+"""A condition that never holds, so a verdict that depends on it lasts one run."""
+
 
 class IqaError(Exception):
     """The base of every error that iqa-dask raises on purpose."""

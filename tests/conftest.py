@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from iqa_dask.models.backbone.network import BACKBONE
+from iqa_dask.models.backbone.weights import NoWeightsError, find
 from tests.support import s3
 from tests.support.commands import Cli
 from tests.support.pictures import write_pairs
@@ -28,6 +30,16 @@ def data():
     if not (folder := os.environ.get("IQA_DASK_DATA")):
         pytest.skip("IQA_DASK_DATA does not name the folder of rated images")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def weights():
+    """The file of the backbone's weights, which is downloaded once."""
+    try:
+        BACKBONE.use_weights(file := find())
+    except NoWeightsError as error:
+        (pytest.fail if os.environ.get("IQA_DASK_ALL_TESTS") else pytest.skip)(f"the weights cannot be had: {error}")
+    return file
 
 
 @pytest.fixture(scope="session")

@@ -21,6 +21,7 @@ from iqa_dask.cli.options import (
     RETRY,
     SELECTING,
     STORAGE,
+    WEIGHTS,
     Flag,
     command,
     only,
@@ -247,7 +248,7 @@ def evaluate(
         Flag("grey", bool, None, "An sff detector that sees luminance alone."),
     ),
     panel("For nferm and photo", OPINIONS),
-    panel("For photo", OPINION_RANGE),
+    panel("For photo", OPINION_RANGE, *only(METRICS, "set", "weights")),
     panel(
         "For nferm",
         Flag("splits", int, "N", "Also run the paper's protocol: medians over N random 80/20 splits by reference."),
@@ -341,6 +342,14 @@ def accept(
 ) -> None:
     """Take the present content of corrupted files as good, and vanished folders as meant to be gone."""
     output.result(iqa_dask.accept(results, images or (), **keywords), as_json, texts.acceptance)
+
+
+@command(app, WEIGHTS, JSON)
+def fetch(weights: str | None = None, as_json: bool = False) -> None:
+    """Download the weights of photo's network ahead of time, and check them."""
+    from iqa_dask.workflows.weights import fetch
+
+    output.result({"weights": str(fetch(weights))}, as_json, texts.weights)
 
 
 @command(app, DRY_RUN, JSON, only(SELECTING, "encoding"), only(STORAGE, "source-option"))

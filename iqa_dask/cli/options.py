@@ -113,6 +113,9 @@ JSON = Flag("json", bool, None, "Print the result as JSON.", "as_json")
 DRY_RUN = Flag("dry-run", bool, None, "Count the images, their bytes and those already done, and write nothing.")
 REFERENCE = Flag("reference", str, "PATH", "The originals: a folder or prefix, a glob, or one image for all.")
 CALIBRATION = Flag("calibration", str, "FILE", "An opinion scale saved by evaluate, in place of the shipped one.")
+WEIGHTS = Flag(
+    "weights", str, "DIR", "Has the weights of photo's network. Default: $IQA_DASK_WEIGHTS, or the hub's cache."
+)
 JUDGING = (
     Flag("fail-on", list[str], "LIMIT", "Exit with 3 past a limit, such as 'damaged>0', 'poor>5%' or 'fsimc<0.9'."),
     Flag(
@@ -121,6 +124,7 @@ JUDGING = (
         "N",
         "Call images poor below this, of 100. Default: 50 for copies, the model's own for photo.",
     ),
+    Flag("min-pixels", int, "N", "Also call images poor whose width times height is below this."),
     CALIBRATION,
 )
 METRICS = panel(
@@ -133,6 +137,7 @@ METRICS = panel(
     ),
     Flag("set", dict, "METRIC.OPTION=VALUE", "Set a metric's option, as in sparq.symmetric=true.", "options"),
     Flag("model", dict, "METRIC=FILE", "Replace a shipped model, as in sff=detector.npz.", "models"),
+    WEIGHTS,
 )
 SELECTING = panel(
     "Choosing and pairing images",

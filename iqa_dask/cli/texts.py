@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from iqa_dask.reports.attention import attention, kinds_not_judged
 from iqa_dask.text import counted, figure, in_bytes, printable
 
 Lines = Iterator[str]
@@ -59,7 +60,12 @@ def scores(summary: Mapping[str, Any]) -> Lines:
         calibrated = any(about["median_opinion"] is not None for about in scored.values())
         yield from ("", *table([row[: None if calibrated else -1] for row in rows], texts=2))
         yield from summary["notes"]
-        yield from ("", f"Worst, by {summary['ranked_by']}:")
+        yield from (f"{name} is by the model: {model}." for name, model in summary["models"].items())
+        if summary["graded"]:
+            yield f"Poor, with a {summary['ranked_by']} below {summary['poor_below']:g}: {summary['poor']:,}."
+        yield from kinds_not_judged(summary["not_judged"])
+        if summary["worst"]:
+            yield from ("", f"Worst, by {summary['ranked_by']}:")
         for row in summary["worst"]:
             causes = f"  ({row['causes']})" if row["causes"] else ""
             yield f"  {figure(row['grade'], 1 if summary['graded'] else None):>6}  {row['image']}{causes}"
@@ -79,12 +85,11 @@ def pack(found: Mapping[str, Any]) -> Lines:
 
 
 def audit(summary: Mapping[str, Any]) -> Lines:
-    from iqa_dask.reports.attention import attention
-
     counts = summary["counts"]
     verified = f" and {counts['verified']:,} verified" if counts["verified"] else ""
     yield f"{counted(counts['total'], 'image')}, {counts['scored']:,} scored{verified} in this run."
     yield from attention(counts, summary, summary["score"]["poor_below"] is not None)
+    yield from kinds_not_judged(summary["not_judged"])
 
 
 def acceptance(found: Mapping[str, int]) -> Lines:
@@ -93,6 +98,10 @@ def acceptance(found: Mapping[str, int]) -> Lines:
         return
     yield f"Accepted {counted(found['accepted'], 'file')}, and forgot {found['forgotten']:,} that had gone."
     yield "The next audit's report will show it."
+
+
+def weights(found: Mapping[str, str]) -> Lines:
+    yield f"The weights are in {found['weights']}, and have the published SHA-256."
 
 
 def model_card(card: Mapping[str, Any]) -> Lines:

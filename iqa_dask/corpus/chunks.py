@@ -7,7 +7,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 
 from iqa_dask.arrays import Array
-from iqa_dask.errors import CorruptError, RowError, parsing
+from iqa_dask.errors import ONCE, CorruptError, RowError, parsing
 
 BUDGET = 1 << 28
 
@@ -36,7 +36,7 @@ class ChunkCache:
 
 def broken_chunk(cause: str, cure: str) -> RowError:
     """Tried again by every run, since a chunk that is restored changes no file's fingerprint."""
-    return RowError("damaged", f"A chunk of the store is {cause}; {cure}.", "once")
+    return RowError("damaged", f"A chunk of the store is {cause}; {cure}.", ONCE)
 
 
 @contextmanager

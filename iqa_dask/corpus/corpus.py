@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
-from iqa_dask.errors import RowError, UsageError
+from iqa_dask.errors import ONCE, RowError, UsageError
 from iqa_dask.storage.database import Database, Table
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.spool import Spool
@@ -128,6 +128,7 @@ class Corpus:
     has_unique_names: bool = False
     is_in_scope: Callable[[str], bool] = lambda name: True  # whether a file of this name would have been listed
     unfinished: Listing | None = None
+    match: str | None = None  # the pattern that paired it
 
     @property
     def database(self) -> Database:
@@ -186,4 +187,4 @@ def file_of(row: Mapping[str, Any], side: str) -> File:
 
 
 def changed() -> RowError:
-    return RowError("unavailable", "The file changed after it was listed; run the same command again.", "once")
+    return RowError("unavailable", "The file changed after it was listed; run the same command again.", ONCE)

@@ -53,7 +53,7 @@ class References:
         copies = database.keep("copies", f"FROM {images} WHERE {are_copies}")
         rows, unused = self._masters.paired_rows(copies, bool(self._selection.match), order)
         copies.drop()
-        return Corpus(rows, reader, True, unused_references=unused)
+        return Corpus(rows, reader, True, unused_references=unused, match=self._selection.match)
 
     def drop(self) -> None:
         if self._masters:

@@ -13,7 +13,7 @@ import pyarrow as pa
 from iqa_dask.arrays import Shape
 from iqa_dask.corpus.corpus import Reader
 from iqa_dask.engine.worker import time_limit
-from iqa_dask.errors import IqaError, RowError
+from iqa_dask.errors import ONCE, IqaError, RowError
 from iqa_dask.images.decode import Rules
 from iqa_dask.metrics.base import Metric, Output, Score, UndefinedError
 from iqa_dask.metrics.picture import Picture
@@ -99,11 +99,11 @@ class RecordDraft:
         except RowError as error:
             self.failed(error, of_pair)
         except MemoryError:
-            self.failed(RowError("too_large", "Scoring ran out of memory; lower --tile-above.", "once"))
+            self.failed(RowError("too_large", "Scoring ran out of memory; lower --tile-above.", ONCE))
         except (ArithmeticError, LookupError, ValueError, TypeError) as error:
             if isinstance(error, IqaError):
                 raise
-            self.failed(RowError("crashed", f"Scoring failed with {error!r}; please report it.", "once"))
+            self.failed(RowError("crashed", f"Scoring failed with {error!r}; please report it.", ONCE))
 
     def finished(self) -> dict[str, Any]:
         return self.fields | {"depends": " ".join(sorted(self._depends))}

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import dask.config
 from distributed import Client, Future, KilledWorker
 
+from iqa_dask.engine.handover import hand_over_backbone
 from iqa_dask.engine.local import local_client
 from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.engine.pauses import PauseWatch
@@ -43,7 +44,7 @@ class Cluster:
         self.client, self._expectation, self._tick = client, expectation, tick
         self._workers: dict[str, int] = {}
         self._looked = self._staffed = time.monotonic()
-        self._turns = count()
+        self._turns, self._has_backbone = count(), False
         self._pauses = PauseWatch(client, options.wait)
 
     @property
@@ -112,6 +113,11 @@ class Cluster:
             raise UnfinishedError("Workers keep dying on one task; give them more memory, and run the command again.")
 
         self.drive(map(flow, calls))
+
+    def hand_over_backbone(self) -> None:
+        if not self._has_backbone:
+            hand_over_backbone(self.client)
+        self._has_backbone = True
 
     def wait_until_ready(self) -> None:
         self._look()

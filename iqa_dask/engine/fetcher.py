@@ -13,8 +13,8 @@ import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import File, Reader
-from iqa_dask.errors import RowError
-from iqa_dask.results.records import OF_THIS_FILE, ONCE
+from iqa_dask.errors import ONCE, RowError
+from iqa_dask.results.records import OF_THIS_FILE
 from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
 from iqa_dask.storage.retry import hurrying
 

@@ -13,30 +13,41 @@ from iqa_dask.engine.tiles import places
 from iqa_dask.images.decode import array_pixels
 from iqa_dask.metrics.base import Metric, Parts, UndefinedError, join
 from iqa_dask.metrics.picture import Picture
+from iqa_dask.models.backbone.network import BACKBONE
 
-_RESULT = np.dtype([("value", float), ("note", object)])
+_RESULT = np.dtype([("value", float), ("note", object), ("label", object)])
+_Outcome = tuple[float, str, str]
 
 
 def lazy_scores(
     reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int
-) -> tuple[Any, Any]:
-    """From arrays shaped (n, height, width, channels): the values and the notes, each (n, metrics)."""
+) -> tuple[Any, Any, Any]:
+    """From arrays shaped (n, height, width, channels): the values, notes and labels, each (n, metrics)."""
     distorted = dask.array.asarray(distorted)
     reference = distorted if reference is None else dask.array.asarray(reference)
+    # The backbone is a node of the graph, since nobody knows yet where that will run.
+    backbone = delayed(BACKBONE.graph(), pure=True) if any(metric.needs_backbone for metric in metrics) else None
     if distorted.shape[1] * distorted.shape[2] > tile_above:
-        rows = [_tiled(*pair, metrics, data_range, tile_above) for pair in zip(reference, distorted, strict=True)]
+        rows = [
+            _tiled(*pair, metrics, data_range, tile_above, backbone) for pair in zip(reference, distorted, strict=True)
+        ]
     else:
         whole_images = (distorted.chunks[0], -1, -1, -1)
         blocks = (stack.rechunk(whole_images).to_delayed().ravel() for stack in (reference, distorted))
         rows = [
-            dask.array.from_delayed(delayed(_score_block)(*pair, metrics, data_range), (count, len(metrics)), _RESULT)
+            dask.array.from_delayed(
+                delayed(_score_block)(*pair, metrics, data_range, backbone), (count, len(metrics)), _RESULT
+            )
             for count, *pair in zip(distorted.chunks[0], *blocks, strict=True)
         ]
     results = dask.array.concatenate(rows)
-    return results["value"], results["note"]
+    return results["value"], results["note"], results["label"]
 
 
-def _score_block(references: Array, copies: Array, metrics: Sequence[Metric], data_range: float | None) -> Array:
+def _score_block(
+    references: Array, copies: Array, metrics: Sequence[Metric], data_range: float | None, backbone: bytes | None
+) -> Array:
+    _hold(backbone)
     results = np.empty((len(copies), len(metrics)), _RESULT)
     for index, pair in enumerate(zip(references, copies, strict=True)):
         reference, copy = (Picture(array_pixels(pixels, data_range)) for pixels in pair)
@@ -47,24 +58,26 @@ def _score_block(references: Array, copies: Array, metrics: Sequence[Metric], da
     return results
 
 
-def _tiled(reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int) -> Any:
+def _tiled(
+    reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int, backbone: Any
+) -> Any:
     shape = distorted.shape[:2]
     tiles = places(shape, max(metric.halo(shape) for metric in metrics), tile_above)
     originals, copies = (
         [delayed(_strip)(image[place.held.start : place.held.stop], place, data_range) for place in tiles]
         for image in (reference, distorted)
     )
-    outcomes = []
+    outcomes: list[Any] = []
     for metric in metrics:
         try:
             metric.check(shape)
         except UndefinedError as error:
-            outcomes.append((np.nan, str(error)))
+            outcomes.append((np.nan, str(error), ""))
             continue
         against, whole = originals if metric.info.needs_reference else copies, delayed(metric, traverse=False)
         context = delayed(learn)(whole, *(whole.survey(tile) for tile in against)) if metric.learns else None
         parts = [delayed(_measure)(whole, *pair, context) for pair in zip(against, copies, strict=True)]
-        outcomes.append(delayed(_pool)(whole, *parts))
+        outcomes.append(delayed(_pool)(whole, backbone, *parts))
     return dask.array.from_delayed(delayed(np.array)([outcomes], _RESULT), (1, len(metrics)), _RESULT)
 
 
@@ -77,13 +90,19 @@ def _measure(metric: Metric, reference: Picture, distorted: Picture, context: An
     return metric.measure(reference.within(halo), distorted.within(halo), context)
 
 
-def _pool(metric: Metric, *tiles: Parts) -> tuple[float, str]:
+def _pool(metric: Metric, backbone: bytes | None, *tiles: Parts) -> _Outcome:
+    _hold(backbone)
     return _outcome(metric, metric.pool, *join(tiles))
 
 
-def _outcome(metric: Metric, step: Any, *arguments: Any) -> tuple[float, str]:
+def _hold(backbone: bytes | None) -> None:
+    if backbone:
+        BACKBONE.use_graph(backbone)
+
+
+def _outcome(metric: Metric, step: Any, *arguments: Any) -> _Outcome:
     try:
-        value, note, _ = metric.defined(step(*arguments))
-        return value, note
+        score = metric.defined(step(*arguments))
+        return score.value, score.note, score.label
     except UndefinedError as error:
-        return np.nan, str(error)
+        return np.nan, str(error), ""

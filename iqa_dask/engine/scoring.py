@@ -18,9 +18,9 @@ from iqa_dask.engine.batch_task import prepare_reference, score_batch
 from iqa_dask.engine.batches import Batches
 from iqa_dask.engine.cluster import Cluster, Flow
 from iqa_dask.engine.tiles import score_tiled
-from iqa_dask.errors import RowError
+from iqa_dask.errors import ONCE, RowError
 from iqa_dask.results.ledger import Ledger
-from iqa_dask.results.records import ONCE, SCHEMA, with_key
+from iqa_dask.results.records import SCHEMA, with_key
 from iqa_dask.storage.database import SLICE, Table
 from iqa_dask.tables import groups, numbers
 

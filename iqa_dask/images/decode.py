@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from iqa_dask.arrays import Array, Shape
-from iqa_dask.errors import RowError, UsageError, is_out_of_memory
+from iqa_dask.errors import ONCE, RowError, UsageError, is_out_of_memory
 from iqa_dask.images.colour import full_range, opaque_srgb
 from iqa_dask.images.exif import upright
 from iqa_dask.images.extras import absent_extras
@@ -151,10 +151,10 @@ def _verdict(error: Exception) -> RowError:
     if isinstance(error, RowError):
         return error
     if is_out_of_memory(error):
-        return RowError("too_large", "The image does not fit in memory; use larger workers.", "once")
+        return RowError("too_large", "The image does not fit in memory; use larger workers.", ONCE)
     cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
     if isinstance(error, ImportError):
-        return RowError("unsupported", f"Its decoder does not load ({cause}); install iqa-dask again.", "once")
+        return RowError("unsupported", f"Its decoder does not load ({cause}); install iqa-dask again.", ONCE)
     if isinstance(error, NotImplementedError):
         return unsupported(f"of a kind that its decoder does not read ({cause})")
     return damaged(cause)

@@ -1,4 +1,4 @@
-"""The regressor of `photo`: kernel ridge regression, whose leave-one-out error is exact and cheap to search by."""
+"""The regressor of `photo` without its network: kernel ridge, whose leave-one-out error is exact and cheap."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from sklearn.metrics.pairwise import euclidean_distances
 
 from iqa_dask.arrays import Array
 from iqa_dask.learning.rated import Rated
-from iqa_dask.metrics.photo import FEATURE_COUNT
+from iqa_dask.metrics.photo.handmade import FEATURE_COUNT
 from iqa_dask.models.regressor import placed, scaled
 from iqa_dask.stats.correlation import area_under_roc
 

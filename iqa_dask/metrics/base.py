@@ -29,6 +29,7 @@ class Score(NamedTuple):
     value: float
     note: str = ""
     features: Array | None = None
+    label: str = ""
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,13 @@ class Output:
     Stored values are reused for as long as `key` is the same. Results show them under `columns`, if there are any.
     """
 
-    kind: Literal["score", "text", "features"]
+    kind: Literal["score", "text", "label", "features"]
     key: str
     columns: tuple[str, ...]
 
     def of(self, score: Score) -> Any:
-        return {"score": score.value, "text": score.note or None, "features": score.features}[self.kind]
+        parts = {"score": score.value, "text": score.note or None, "label": score.label or None}
+        return score.features if self.kind == "features" else parts[self.kind]
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,9 @@ class Info:
     view: int | None = None  # wants the image shrunk to about this many pixels, when it is larger
     note_column: str = ""  # where results show the note of a score that is defined
     note_is_cause: bool = False  # that note says why an image is poor
-    feature_names: tuple[
-        str, ...
-    ] = ()  # of the features that a job keeps, from which `predict` scores without the image
+    decides_alone: bool = False  # which images are poor, whatever other metrics a job has
+    label_column: str = ""  # where results show what kind of image it takes this to be
+    feature_names: tuple[str, ...] = ()  # of features that a job keeps, from which `predict` scores without the image
     costly_reference: bool = False  # preparing a reference costs far more than fetching it prepared
 
 
@@ -118,6 +120,8 @@ class Metric:
             Output("score", key, (info.name,)),
             Output("text", key, (info.note_column,) if info.note_column else ()),
         ]
+        if info.label_column:
+            outputs.append(Output("label", key, (info.label_column,)))
         if info.feature_names:  # which no model or option changes
             columns = tuple(f"{info.name}_{name}" for name in info.feature_names)
             outputs.append(Output("features", f"{info.name}-{info.version}", columns))
@@ -125,7 +129,16 @@ class Metric:
 
     @property
     def poor_below(self) -> float | None:
-        """For a metric on the scale 0 to 100, the score below which an audit calls an image poor."""
+        """For a metric whose best score is 100, the score below which an image is poor."""
+        return None
+
+    @property
+    def needs_backbone(self) -> bool:
+        """Whether it runs the pretrained network, whose weights are a download."""
+        return False
+
+    def without_backbone(self) -> "Metric | None":
+        """What stands in for it where the weights cannot be had, unless the user insisted on them."""
         return None
 
     def predict(self, features: Array) -> Score:
@@ -164,6 +177,11 @@ class Metric:
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "model"}
 
     @property
+    def changed_options(self) -> dict[str, Any]:
+        defaults = {field.name: field.default for field in fields(self)}
+        return {name: value for name, value in self.options.items() if value != defaults[name]}
+
+    @property
     def model_hash(self) -> str:
         return ""
 
@@ -179,14 +197,16 @@ class Metric:
             "options": self.options,
             "key": self.key,
         }
-        return about if self.poor_below is None else about | {"poor_below": self.poor_below}
+        if self.poor_below is not None:
+            about["poor_below"] = self.poor_below
+        if self.info.decides_alone:
+            about["decides_alone"] = True
+        return about
 
     @property
     def key(self) -> str:
         """Changes whenever scores would. Defaults are left out, so that a new option keeps stored scores."""
-        defaults = {field.name: field.default for field in fields(self)}
-        changed = {name: value for name, value in self.options.items() if value != defaults[name]}
-        described = json.dumps([self.info.version, changed, self.model_hash], sort_keys=True)
+        described = json.dumps([self.info.version, self.changed_options, self.model_hash], sort_keys=True)
         return f"{self.info.name}-{hashlib.sha256(described.encode()).hexdigest()[:12]}"
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from functools import cache
-from typing import Any
+from typing import Any, get_args
 
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.metrics.base import Metric, TrainedMetric
@@ -52,8 +52,9 @@ def column_names() -> frozenset[str]:
     """Of every metric's outputs."""
     names = set(METRICS)
     for name, kind in METRICS.items():
-        names.update([kind.about.note_column or name, *(f"{name}_{feature}" for feature in kind.about.feature_names)])
-    return frozenset(names)
+        names.update([kind.about.note_column, kind.about.label_column])
+        names.update(f"{name}_{feature}" for feature in kind.about.feature_names)
+    return frozenset(names - {""})
 
 
 def metric_class(name: str) -> type[Metric]:
@@ -87,16 +88,15 @@ def configure(names: Iterable[str], options: Mapping[str, Any], models: Iterable
 
 
 def _typed(kind: type[Metric], option: str, value: Any) -> Any:
-    types = {field.name: field.type for field in fields(kind) if field.name != "model"}
+    types: dict[str, Any] = {field.name: field.type for field in fields(kind) if field.name != "model"}
     if option not in types:
         raise unknown(f"{kind.about.name} option", option, types)
-    wanted, text = types[option], str(value).strip().lower()
+    wanted, *or_automatic = get_args(types[option]) or [types[option]]
+    text = str(value).strip().lower()
+    if or_automatic and text in ("none", "auto"):
+        return None
     try:
-        if wanted is bool:
-            return _TRUTHS[text]
-        if wanted == int | None:
-            return None if text in ("none", "auto") else int(text)
-        return wanted(text)  # type: ignore[operator]
+        return _TRUTHS[text] if wanted is bool else wanted(text)
     except (KeyError, ValueError):
         expected = "true or false" if wanted is bool else "a number" if wanted is float else "a whole number"
         raise UsageError(f"{kind.about.name}.{option} must be {expected}, not '{value}'.") from None

@@ -100,6 +100,6 @@ def read_npy(data: bytes) -> Array:
 
 
 @cache
-def shipped(kind: str) -> Model:
-    name = f"{kind}.npz"
+def shipped(kind: str, stem: str = "") -> Model:
+    name = f"{stem or kind}.npz"
     return read_model(files("iqa_dask.models").joinpath(name).read_bytes(), name, kind)

@@ -18,6 +18,11 @@ def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None, is_gra
     return [*(sentences or ["Nothing needs attention."]), *(_remarks(tally, audit) if audit else ())]
 
 
+def kinds_not_judged(counts: Mapping[str, int]) -> list[str]:
+    kinds = ", ".join(counted(count, kind) for kind, count in counts.items())
+    return [f"Not photographs, and so not judged: {kinds}."] if counts else []
+
+
 def _troubles(counts: Counter[str], audit: Mapping[str, Any] | None) -> Iterator[str]:
     is_compared = bool(audit and audit["previous"])
 
@@ -69,6 +74,8 @@ def _remarks(counts: Counter[str], audit: Mapping[str, Any]) -> Iterator[str]:
         yield f"Since the last audit: {', '.join(changes)}."
     else:
         yield "No file has changed since the last audit."
+    if audit["has_new_scale"]:
+        yield "The metric or its model has changed, so scores are not compared with those of earlier audits."
     if audit["oldest_read"]:
         days = (datetime.fromisoformat(audit["started"]) - datetime.fromisoformat(audit["oldest_read"])).days
         age = counted(days, "day") if days > 0 else "less than a day"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from iqa_dask.reports.attention import attention
+from iqa_dask.reports.attention import attention, kinds_not_judged
 from iqa_dask.reports.page import render
 from iqa_dask.results.grades import Grades
 
@@ -20,5 +20,6 @@ class Listing:
 
 
 def findings_page(*, counts: Mapping[str, int], grades: Grades, audit: Mapping[str, Any] | None, **parts: Any) -> bytes:
-    sentences = attention(counts, audit, grades.threshold is not None)
-    return render("findings.html", counts=counts, grades=grades, audit=audit, sentences=sentences, **parts)
+    sentences = attention(counts, audit, grades.standard.threshold is not None)
+    sentences += kinds_not_judged(grades.other_kinds)
+    return render("findings.html", counts=counts, standard=grades.standard, audit=audit, sentences=sentences, **parts)

@@ -1,6 +1,6 @@
 """Which of the journal's records no run can use."""
 
-from iqa_dask.results.records import ONCE
+from iqa_dask.errors import ONCE
 from iqa_dask.storage.database import Table
 
 _FACTS = ("checked", "sha256", "reference_sha256", "status", "pair_status")

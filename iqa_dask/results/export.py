@@ -56,7 +56,8 @@ def as_csv(schema: pa.Schema, slices: Iterable[pa.Table], for_terminal: bool = F
 
     yield lines([schema.names])
     for table in slices:
-        for piece in in_python(*table.columns):
+        columns = [table[name].cast(pa.string()) if name == "poor" else table[name] for name in schema.names]
+        for piece in in_python(*columns):
             yield lines(zip(*piece, strict=True))
 
 

@@ -11,7 +11,7 @@ from iqa_dask.results.journal import Journal
 from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import State
-from iqa_dask.results.table import Results
+from iqa_dask.results.table import Results, from_version_1
 from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.database import Database, Rows
 from iqa_dask.storage.lease import Lease
@@ -21,6 +21,7 @@ from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import attributes
 
 TABLE, PLAN = "scores.zarr", "plan.parquet"
+_BACKBONE = "backbone"
 log = logging.getLogger(__name__)
 
 
@@ -51,6 +52,10 @@ class ResultsFolder:
     def has_plan(self) -> bool:
         return (self.location / PLAN).stat() is not None
 
+    @property
+    def has_used_backbone(self) -> bool:
+        return _BACKBONE in self.marker
+
     def owns(self, file: Location) -> bool:
         path = file.below(self.location) or ""
         return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "runs/", "latest/"))
@@ -61,11 +66,14 @@ class ResultsFolder:
         with Lease(self.location) as lease:
             yield lease
 
-    def reserve_run(self) -> int:
+    def reserve_run(self, uses_backbone: bool) -> int:
         """A number that no other run has, before any record bears it."""
-        marker = self.marker
-        write_marker(self.location, marker | {"run": marker["run"] + 1})
-        return int(marker["run"] + 1)
+        marker = self.marker | {"format_version": FORMAT_VERSIONS["results"]}
+        marker["run"] += 1
+        if uses_backbone:
+            marker[_BACKBONE] = True
+        write_marker(self.location, marker)
+        return int(marker["run"])
 
     def begin(self, plan: Plan) -> None:
         write_marker(self.location, self.marker | {"finished": False})
@@ -110,7 +118,8 @@ class ResultsFolder:
 
         def slices() -> Iterator[Any]:
             with parsing():
-                yield from read_zarr_table(self.location / TABLE)
+                for rows in read_zarr_table(self.location / TABLE):
+                    yield from_version_1(rows) if attributes(rows.schema).get("format_version") == 1 else rows
 
         try:
             table = Spool.of(database, slices())

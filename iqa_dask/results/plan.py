@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,13 +15,17 @@ from iqa_dask.metrics.base import Metric, Output
 from iqa_dask.metrics.registry import column_names
 from iqa_dask.results.keys import RowKeys
 from iqa_dask.results.records import with_halves, with_key
+from iqa_dask.results.standard import Standard, default_standard
 from iqa_dask.storage.database import SLICE, Database, Table
 from iqa_dask.storage.marker import MARKER
 from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import TEXT, attributes, described, numbers, parquet_slices, write_parquet
 
-OWN_COLUMNS = ("key", *SIDES, "image_size", "status", "reason", "pair_status", "pair_reason")
-_RESERVED = {*OWN_COLUMNS, "row", "width", "height", "bytes", "sha256", "notes", "zarr.json", "lease", "data", MARKER}
+_OF_VERSION_1 = ("key", *SIDES, "image_size", "status", "reason", "pair_status", "pair_reason")
+_REFERENCE_BYTES = pa.field("reference_bytes", pa.int64())
+OWN_COLUMNS: tuple[str, ...] = (*_OF_VERSION_1, _REFERENCE_BYTES.name)
+_SHOWN = ("row", "width", "height", "bytes", "sha256", "notes", "poor")
+_RESERVED = {*OWN_COLUMNS, *_SHOWN, "zarr.json", "lease", "data", MARKER}
 
 
 @dataclass(frozen=True)
@@ -32,32 +36,30 @@ class PlannedMetric:
     needs_reference: bool
     outputs: tuple[Output, ...]
     attributes: dict[str, Any]
+    causes: str = ""  # the column that says why an image is poor
 
     @classmethod
     def of(cls, metric: Metric) -> "PlannedMetric":
-        return cls(metric.info.name, metric.info.needs_reference, metric.outputs, metric.attributes)
-
-    def to_json(self) -> dict[str, Any]:
-        by_kind = {output.kind: output for output in self.outputs}
-        features = by_kind.get("features", Output("features", "", ()))
-        return {
-            "name": self.name,
-            "key": by_kind["score"].key,
-            "needs_reference": self.needs_reference,
-            "note_column": "".join(by_kind["text"].columns),
-            "features_column": f"features:{features.key}",
-            "feature_names": [column.removeprefix(f"{self.name}_") for column in features.columns],
-            "attributes": self.attributes,
-        }
+        info = metric.info
+        causes = info.note_column if info.note_is_cause else ""
+        return cls(info.name, info.needs_reference, metric.outputs, metric.attributes, causes)
 
     @classmethod
     def from_json(cls, about: dict[str, Any]) -> "PlannedMetric":
+        if "outputs" not in about:
+            return cls._from_version_1(about)
+        outputs = tuple(Output(one["kind"], one["key"], tuple(one["columns"])) for one in about["outputs"])
+        return cls(about["name"], about["needs_reference"], outputs, about["attributes"], about["causes"])
+
+    @classmethod
+    def _from_version_1(cls, about: dict[str, Any]) -> "PlannedMetric":
         name, key, note_column = about["name"], about["key"], about["note_column"]
         outputs = [Output("score", key, (name,)), Output("text", key, (note_column,) if note_column else ())]
         if about["feature_names"]:
             columns = tuple(f"{name}_{feature}" for feature in about["feature_names"])
             outputs.append(Output("features", about["features_column"].removeprefix("features:"), columns))
-        return cls(name, about["needs_reference"], tuple(outputs), about["attributes"])
+        causes = note_column if note_column.endswith("_causes") else ""
+        return cls(name, about["needs_reference"], tuple(outputs), about["attributes"], causes)
 
 
 @dataclass(frozen=True)
@@ -67,29 +69,35 @@ class Plan:
     rows: Table
     carried: Spool | None
     metrics: Sequence[PlannedMetric]
+    standard: Standard
     run: int
     conditions: Sequence[str]
     source: str
+    match: str | None = None
 
     @classmethod
-    def of(cls, corpus: Corpus, metrics: Sequence[Metric], rules: Rules, run: int, conditions: set[str]) -> "Plan":
+    def of(
+        cls, corpus: Corpus, metrics: Sequence[Metric], standard: Standard, rules: Rules, run: int, conditions: set[str]
+    ) -> "Plan":
         keys = RowKeys(corpus)
 
         def planned(rows: pa.Table) -> pa.Table:
-            return with_halves(within_limit(rows, rules).append_column("key", keys.of(rows)).select(OWN_COLUMNS))
+            rows = within_limit(rows, rules).append_column("key", keys.of(rows))
+            return with_halves(rows.append_column("reference_bytes", rows["reference_size"]).select(OWN_COLUMNS))
 
         schema = planned(corpus.rows.schema.empty_table()).schema
         rows = corpus.database.load("plan", schema, map(planned, corpus.rows.slices()))
         holding, source = sorted(rules.conditions | conditions), str(corpus.reader.root("image"))
-        return cls(rows, corpus.carried, [PlannedMetric.of(metric) for metric in metrics], run, holding, source)
+        described = [PlannedMetric.of(metric) for metric in metrics]
+        return cls(rows, corpus.carried, described, standard, run, holding, source, corpus.match)
 
     def carried_slice(self, start: int, stop: int) -> pa.Table | None:
         """Under the names that results give those columns."""
         return None if self.carried is None else under_free_names(self.carried.slice(start, stop), OWN_COLUMNS)
 
     def write(self, file: Path) -> Path:
-        about = {"run": self.run, "conditions": self.conditions, "source": self.source}
-        about["metrics"] = [metric.to_json() for metric in self.metrics]
+        about = {"run": self.run, "conditions": self.conditions, "source": self.source, "match": self.match}
+        about |= {"metrics": [asdict(metric) for metric in self.metrics], "standard": asdict(self.standard)}
 
         def stored(start: int, stop: int) -> pa.Table:
             rows = with_key(self.rows.slice(start, stop))
@@ -102,14 +110,20 @@ class Plan:
     def read(cls, database: Database, stream: IO[bytes]) -> "Plan":
         slices: Iterator[pa.Table] = parquet_slices(stream)
         blank = next(slices)
-        about, others = attributes(blank.schema), blank.drop_columns(list(OWN_COLUMNS)).schema
-        rows = database.create("plan", with_halves(blank.select(OWN_COLUMNS)).schema)
+        about = attributes(blank.schema)
+        metrics = [PlannedMetric.from_json(metric) for metric in about.pop("metrics")]
+        if "standard" in about:
+            own, standard = OWN_COLUMNS, Standard(**about.pop("standard"))
+        else:
+            own, standard = _OF_VERSION_1, default_standard({metric.name: metric.attributes for metric in metrics})
+        rows = database.create("plan", with_halves(blank.select(_OF_VERSION_1)).schema.append(_REFERENCE_BYTES))
+        others = blank.drop_columns(list(own)).schema
         carried = Spool(database, others) if others.names else None
         for piece in slices:
-            rows.append(with_halves(piece.select(OWN_COLUMNS)))
+            rows.append(with_halves(piece.select(own)))
             if carried is not None:
                 carried.append(piece.select(others.names))
-        return cls(rows, carried, [PlannedMetric.from_json(metric) for metric in about.pop("metrics")], **about)
+        return cls(rows, carried, metrics, standard, **about)
 
 
 def side_by_side(rows: pa.Table, others: pa.Table | None) -> pa.Table:

@@ -11,9 +11,8 @@ from iqa_dask.tables import TEXT, Column
 
 KEY, DIGEST = pa.binary(16), pa.binary(32)
 
-# Conditions under which a record holds, beside those of the settings.
+# Conditions under which a record holds, beside ONCE and those of the settings.
 FAILED = "failed=2"  # holds unless --retry-failed is given; raise its number to have every failed row tried once more
-ONCE = "once"  # never holds, so the record lasts one run
 OF_THIS_FILE = "of-this-file"  # with ONCE: the storage answered, but not with this file
 ARCHIVED = "archived"  # with ONCE: it is in cold storage, and was not asked for
 
@@ -36,8 +35,8 @@ SCHEMA = pa.schema(
     }
 )
 HALVES = ("files", "state")  # of a key, as the two integers by which the database joins
-_PREFIXES = {"score": "score", "text": "note", "features": "features"}
-_TYPES = {"score": pa.float64(), "note": TEXT, "features": pa.list_(pa.float64())}
+_PREFIXES = {"score": "score", "text": "note", "label": "label", "features": "features"}
+_TYPES = {"score": pa.float64(), "note": TEXT, "label": TEXT, "features": pa.list_(pa.float64())}
 
 
 def journal_column(output: Output) -> str:

@@ -10,7 +10,7 @@ from iqa_dask.results.plan import Plan, PlannedMetric
 from iqa_dask.results.records import SCHEMA, journal_column
 from iqa_dask.storage.database import Table
 
-_SQL_TYPES = {"score": "DOUBLE", "text": "VARCHAR", "features": "DOUBLE[]"}
+_SQL_TYPES = {"score": "DOUBLE", "text": "VARCHAR", "label": "VARCHAR", "features": "DOUBLE[]"}
 _MEMORY_A_ROW = 8_000  # bytes; these aggregates cannot spill to disk
 
 
@@ -22,7 +22,7 @@ def column_of(metric: int, output: Output | str) -> str:
 class State:
     """`table` has a row for each of the plan's, in order:
 
-    - `row`, `image`, `reference`, `bytes`, `status`, `reason`, `width`, `height` and `notes`, as results show them;
+    - `row`, `image`, `reference`, `bytes`, `reference_bytes`, `status`, `reason`, `width`, `height` and `notes`;
     - `needs`, with a bit for each metric that is still to be made;
     - `sha256` and `reference_sha256`, with when each was `checked` or `reference_checked`, and `checked_in_run`;
     - `read_error`, if the storage failed on it in this run, with that record's `read_conditions`;
@@ -118,7 +118,7 @@ class State:
             FROM marked GROUP BY row
         ),
         with_verdicts AS (
-            SELECT plan.rowid AS row, image, reference, image_size AS bytes,
+            SELECT plan.rowid AS row, image, reference, image_size AS bytes, reference_bytes,
                 newest.* EXCLUDE (row, status, reason, pair_status, pair_reason) REPLACE ({scores}),
                 nullif(coalesce(plan.status, newest.status), 'ok') AS failure,
                 coalesce(plan.reason, newest.reason) AS why,
@@ -146,12 +146,12 @@ class State:
 
 
 def _newest_outputs(place: int, metric: PlannedMetric) -> list[str]:
-    """A text belongs to its score. A score that is made from features later inherits their record's conditions."""
+    """A text or label belongs to its score. A score that is made from features later inherits their conditions."""
     holds = "holds_for_pair" if metric.needs_reference else "true"
     parts = []
     for output in metric.outputs:
         name = column_of(place, output)
-        teller = f"score_{place}" if output.kind == "text" else name
+        teller = f"score_{place}" if output.kind in ("text", "label") else name
         parts.append(f"arg_max_null({name}, age) FILTER ({holds} AND {teller} IS NOT NULL) AS {name}")
         if output.kind == "features":
             parts.append(f"arg_max(depends, age) FILTER ({name} IS NOT NULL) AS {column_of(place, 'depends')}")

@@ -214,8 +214,11 @@ class Table:
         return self._read(f"rowid >= {int(start)} AND rowid < {int(stop)}", titles)
 
     def slices(self, titles: Sequence[str] | None = None, size: int = SLICE) -> Iterator[pa.Table]:
-        for start in range(0, len(self), size):
-            yield self.slice(start, start + size, titles)
+        return (self.slice(start, stop, titles) for start, stop in self.stretches(size))
+
+    def stretches(self, size: int = SLICE) -> Iterator[tuple[int, int]]:
+        """Where each slice starts and stops."""
+        return ((start, start + size) for start in range(0, len(self), size))
 
     def take(self, numbers: Sequence[int]) -> pa.Table:
         """A few rows, in this order."""

@@ -12,6 +12,7 @@ from iqa_dask.errors import UsageError
 from iqa_dask.metrics.picture import standard_pixels
 from iqa_dask.storage.location import Where
 from iqa_dask.workflows.metrics import Choice
+from iqa_dask.workflows.weights import equipped
 
 
 def score_arrays(
@@ -23,18 +24,19 @@ def score_arrays(
     options: Mapping[str, Any] | None = None,
     models: Mapping[str, Where] | None = None,
     tile_above: int = ClusterOptions.tile_above,
+    weights: Where | None = None,
 ) -> xarray.Dataset:
     """Lazy scores of arrays shaped (n, height, width) or (n, height, width, 3 or 4), however they are chunked.
 
     `reference` is None for metrics that need none. The result has a variable for each metric, the causes and warnings
     that a job gives, and a `reason` that explains any NaN, along the first dimension of `distorted`.
     """
-    chosen = Choice(metrics, options, models).metrics(reference is not None, {})
+    chosen = equipped(Choice(metrics, options, models).metrics(reference is not None, {}), weights)
     copies = _stack(distorted, "distorted", data_range)
     originals = None if reference is None else _stack(reference, "reference", data_range)
     if originals is not None and originals.shape[:3] != copies.shape[:3]:
         raise UsageError(f"reference has the shape {reference.shape} but distorted {distorted.shape}; make them alike.")
-    values, notes = lazy_scores(originals, copies, chosen, data_range, tile_above)
+    values, notes, labels = lazy_scores(originals, copies, chosen, data_range, tile_above)
     labelled = isinstance(distorted, xarray.DataArray)
     row = distorted.dims[0] if labelled else "row"
     coordinates = {name: axis for name, axis in distorted.coords.items() if axis.dims == (row,)} if labelled else {}
@@ -44,8 +46,9 @@ def score_arrays(
     # A note explains a NaN, and otherwise remarks on the score.
     is_undefined = np.isnan(values)
     for column, metric in enumerate(chosen):
-        for name in (name for output in metric.outputs if output.kind == "text" for name in output.columns):
-            variables[name] = (row, np.where(np.isfinite(values), notes, "")[:, column])
+        for name, texts in ((metric.info.note_column, notes), (metric.info.label_column, labels)):
+            if name:
+                variables[name] = (row, np.where(np.isfinite(values), texts, "")[:, column])
     reasons = np.where(is_undefined, notes, "").map_blocks(_sentences, drop_axis=1, dtype=object)  # type: ignore[attr-defined]
     return xarray.Dataset(variables | {"reason": (row, reasons)}, coordinates)
 

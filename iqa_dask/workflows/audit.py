@@ -27,7 +27,7 @@ from iqa_dask.text import finite
 from iqa_dask.workflows import score
 from iqa_dask.workflows.job import Job
 from iqa_dask.workflows.keywords import AuditKeywords, showing_keywords
-from iqa_dask.workflows.outcome import Verdict, counted_rows
+from iqa_dask.workflows.outcome import Verdict, counted_rows, models_of
 from iqa_dask.workflows.report import AuditParts, report_page
 
 _FINDINGS_COUNTED = ("duplicate", *kinds.STANDING, *kinds.CHANGES)
@@ -79,11 +79,11 @@ def run(request: Request) -> tuple[dict[str, Any], Verdict]:
         verification = Verification(request.verify, old_files, old_masters)
 
         state = job.run(verification.choose)
-        grades = Grades(state, request.scoring.calibration, request.scoring.poor_below)
+        grades = Grades(state)
 
         name, earlier = History.name(state.plan.run, started), previous["trend"] if previous else []
         kept_runs = [*(point["run"] for point in earlier), name][-request.keep :]
-        occasion = Occasion(name, started.date().isoformat(), kept_runs[0], grades.identity)
+        occasion = Occasion(name, started.date().isoformat(), kept_runs[0], grades.standard.identity)
         files, masters = _compared(job.corpus, state, grades, old_files, old_masters, occasion)
         duplicates = Duplicates(files.present)
         findings = _findings(job, grades, files, masters, duplicates, is_baseline=remembered is None)
@@ -94,7 +94,10 @@ def run(request: Request) -> tuple[dict[str, Any], Verdict]:
         summary["previous"] = previous["run"] if previous and remembered else None
         summary["breaches"] = verdict.breaches
         summary["wasted_bytes"] = duplicates.wasted_bytes
-        summary["trend"] = [*earlier, _point(summary)][-request.keep :]
+        # Earlier releases did not record the scale of a point, and the baseline knows that of the last.
+        earlier = [{"scale": old_files.identity} | point for point in earlier]
+        summary["trend"] = [*earlier, _point(summary, occasion.identity)][-request.keep :]
+        summary["has_new_scale"] = remembered is not None and not files.has_same_scale
 
         page = report_page(job, state, grades, tally, AuditParts(summary, findings, duplicates))
         with (listed := database.new_file()).open("wb") as file:
@@ -133,7 +136,7 @@ def _findings(
     findings.add_corruption(masters, of_masters=True)
     findings.add_failures(files, grades, is_outage=bool(job.faults.outage))
     if not is_baseline:
-        findings.add_changes(files, is_graded=grades.threshold is not None)
+        findings.add_changes(files, is_graded=grades.standard.threshold is not None)
     findings.add_duplicates(duplicates.table)
     return findings
 
@@ -168,14 +171,19 @@ def _summary(
         "source": state.plan.source,
         "finished": not job.faults.outage,
         "counts": tally,
+        "not_judged": grades.other_kinds,
+        "models": models_of(state),
         "oldest_read": oldest_read,
-        "score": finite({"name": grades.label, "poor_below": grades.threshold, **grades.distribution}),
+        "score": finite(
+            {"name": grades.standard.label, "poor_below": grades.standard.threshold, **grades.distribution}
+        ),
     }
 
 
-def _point(summary: Mapping[str, Any]) -> dict[str, Any]:
+def _point(summary: Mapping[str, Any], scale: str) -> dict[str, Any]:
     figures = {name: summary["counts"][name] for name in ("total", "poor", "damaged")}
-    return {"run": summary["run"], "started": summary["started"], "median": summary["score"]["median"], **figures}
+    figures |= {"median": summary["score"]["median"], "scale": scale}
+    return {"run": summary["run"], "started": summary["started"], **figures}
 
 
 def _share(written: float | str) -> float:

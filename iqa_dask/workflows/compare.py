@@ -13,6 +13,7 @@ from iqa_dask.storage.location import Location, Where
 from iqa_dask.workflows.calibration import load_calibration
 from iqa_dask.workflows.metrics import Choice
 from iqa_dask.workflows.pictures import read_picture
+from iqa_dask.workflows.weights import equipped
 
 
 def compare(
@@ -25,10 +26,11 @@ def compare(
     maps: Where | None = None,
     calibration: Where | None = None,
     source_options: Mapping[str, Any] | None = None,
+    weights: Where | None = None,
     **decoding: Any,
 ) -> dict[str, Any]:
     storage_options, rules = source_options or {}, Rules(**decoding)
-    chosen = Choice(metrics, options, models).metrics(True, storage_options)
+    chosen = equipped(Choice(metrics, options, models).metrics(True, storage_options), weights)
     scale = load_calibration(calibration, storage_options)
     files = [Location.of(where, storage_options) for where in (reference, image)]
     (first, original), (second, copy) = (read_picture(file, rules) for file in files)
@@ -40,7 +42,7 @@ def compare(
     for metric in chosen:
         name, judged = metric.info.name, Picture(second.pixels(metric.info.view)) if metric.info.view else copy
         try:
-            value, note, _ = metric.defined(metric.score(original if metric.info.needs_reference else judged, judged))
+            value, note, *_ = metric.defined(metric.score(original if metric.info.needs_reference else judged, judged))
         except UndefinedError as error:
             found["scores"][name], found["reasons"][name] = np.nan, str(error)
             continue

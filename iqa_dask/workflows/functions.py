@@ -3,6 +3,8 @@
 An image is an array, with or without alpha; a PIL image of any mode; a path or URL; or the bytes of a file.
 """
 
+import os
+
 import numpy as np
 
 from iqa_dask.arrays import Array
@@ -19,7 +21,9 @@ from iqa_dask.metrics.sff import Sff, from_matrix
 from iqa_dask.metrics.sparq import Sparq
 from iqa_dask.metrics.ssim import Ssim
 from iqa_dask.metrics.sss import C1, C2, LAYERS, SIGMA, Sss
+from iqa_dask.models.backbone.weights import Folder
 from iqa_dask.workflows.pictures import ImageLike, picture_of
+from iqa_dask.workflows.weights import equipped_once
 
 
 def fsim(
@@ -202,17 +206,27 @@ def free_energy(image: ImageLike, *, data_range: float | None = None) -> float:
     return _judged(FreeEnergy(), image, data_range)
 
 
-def photo(image: ImageLike, *, data_range: float | None = None, model: ModelSource = None) -> float:
-    """The predicted opinion of a photograph, from 0 to 100 for the best, at a size of about 512 x 512.
+def photo(
+    image: ImageLike,
+    *,
+    data_range: float | None = None,
+    model: ModelSource = None,
+    network: bool | None = None,
+    weights: Folder = None,
+) -> float:
+    """The predicted opinion of a photograph, from 0 to 100 for the best, when it is seen whole.
 
-    It needs no reference. `model` is a file from `train photo`.
+    It needs no reference. `model` is a file from `train photo`. The network's weights come from the folder `weights`,
+    or are downloaded once. With `network=False`, or with a warning where they cannot be had, it uses hand-made
+    features.
 
     >>> from sklearn.datasets import load_sample_image
     >>> photograph = load_sample_image("china.jpg")
-    >>> photo(photograph // 8) < 30 < photo(photograph)
+    >>> photo(photograph // 8) < 40 < photo(photograph)
     True
     """
-    return _judged(Photo(Photo.load_model(model)), image, data_range)
+    metric = equipped_once(Photo(Photo.load_model(model), network), None if weights is None else os.fspath(weights))
+    return _judged(metric, image, data_range)
 
 
 def _compared(metric: Metric, reference: ImageLike, distorted: ImageLike, data_range: float | None) -> float:

@@ -9,13 +9,14 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from iqa_dask.corpus.corpus import Corpus
-from iqa_dask.errors import RowError, UnfinishedError
+from iqa_dask.errors import ONCE, RowError, UnfinishedError
 from iqa_dask.metrics.base import Metric
 from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
-from iqa_dask.results.records import ARCHIVED, FAILED, ONCE, with_key
+from iqa_dask.results.records import ARCHIVED, FAILED, with_key
 from iqa_dask.results.relocation import keys_may_differ
+from iqa_dask.results.standard import Standard
 from iqa_dask.results.state import State
 from iqa_dask.results.table import Results
 from iqa_dask.storage.database import Table
@@ -60,9 +61,17 @@ class Outlook:
 class Job:
     """Holds the lease and, once something needs it, the cluster. Its corpus may still be growing until it has run."""
 
-    def __init__(self, corpus: Corpus, metrics: Sequence[Metric], folder: ResultsFolder | None, settings: Settings):
+    def __init__(
+        self,
+        corpus: Corpus,
+        metrics: Sequence[Metric],
+        standard: Standard,
+        folder: ResultsFolder | None,
+        settings: Settings,
+    ) -> None:
         self.corpus, self.metrics, self.folder, self.settings = corpus, tuple(metrics), folder, settings
-        self.scored, self.faults = 0, Faults()
+        self.standard, self.scored, self.faults = standard, 0, Faults()
+        self._uses_backbone = any(metric.needs_backbone for metric in metrics)
         self._database, self._progress = corpus.database, Tally(settings.progress)
         self._stack = ExitStack()
         self._lease: Lease | None = None
@@ -86,7 +95,7 @@ class Job:
     def run(self, reread: Callable[[Corpus, State], Table] | None = None) -> State:
         """`reread` chooses rows to be read and checked although they are done."""
         folder = self.folder
-        run = folder.reserve_run() if folder else 1
+        run = folder.reserve_run(self._uses_backbone) if folder else 1
         ledger = Ledger(self._database, folder.journal if folder else None, is_writer=True)
         has_moved = folder is not None and keys_may_differ(folder, self.corpus)
         if not has_moved:
@@ -170,7 +179,7 @@ class Job:
         conditions = {self.settings.cluster.condition}
         if not self.settings.retry_failed:
             conditions.add(FAILED)
-        return Plan.of(self.corpus, self.metrics, self.settings.rules, run, conditions)
+        return Plan.of(self.corpus, self.metrics, self.standard, self.settings.rules, run, conditions)
 
     def _rescore(self, state: State, ledger: Ledger) -> State:
         """A metric whose features are stored needs no image for a new model."""
@@ -204,6 +213,8 @@ class Job:
         if len(pending):
             scoring = Scoring(assignment, pending, ledger)
             cluster = self.cluster(scoring.seconds)
+            if self._uses_backbone:
+                cluster.hand_over_backbone()
             self._progress.expect(len(pending))
             scoring.run(cluster, self._progress.advance, should_stop)
         pending.drop()

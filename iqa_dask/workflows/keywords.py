@@ -55,6 +55,8 @@ class JobKeywords(DriverKeywords, total=False):
 class JudgingKeywords(JobKeywords, total=False):
     fail_on: str | Sequence[str]
     poor_below: float | None
+    min_pixels: int | None
+    weights: Where | None
     calibration: Where | None
 
 
@@ -81,6 +83,8 @@ class TrainKeywords(JobKeywords, total=False):
     svr_cost: float | None
     svr_gamma: float | None
     svr_epsilon: float | None
+    options: Mapping[str, Any] | None
+    weights: Where | None
 
 
 class _Unset:

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.models.calibration import Calibration
-from iqa_dask.results.grades import Grades, covered_by
+from iqa_dask.results.grades import Grades
 from iqa_dask.results.limits import Limit
+from iqa_dask.results.standard import covered_by
 from iqa_dask.results.state import State
 from iqa_dask.results.summary import (
     PERCENTILES,
@@ -46,8 +47,9 @@ class Verdict:
                 breach = limit.breach_by_score(state.table, scores[limit.name])
             if breach:
                 breaches.append(breach)
-            if column := (scores | {"poor": "grade"}).get(limit.name):
-                unscored = grades.count(f"coalesce(isnan({column}), true)")
+            if limit.name in scores or limit.name == "poor":
+                lacks_score = f"coalesce(isnan({scores.get(limit.name)}), true)"
+                unscored = grades.count(lacks_score if limit.name in scores else "grade IS NULL AND other_kind IS NULL")
                 if unscored == tally["total"]:
                     unjudged.append(limit)
                 elif unscored:
@@ -68,7 +70,12 @@ def _problem(state: State, faults: Faults, scores: list[str], unjudged: list[Lim
 
 
 def counted_rows(state: State, grades: Grades) -> dict[str, int]:
-    return {"total": len(state.table), "poor": grades.count("poor"), **status_counts(state)}
+    return {"total": len(state.table), "poor": grades.count("poor"), **status_counts(state), **grades.other_kinds}
+
+
+def models_of(state: State) -> dict[str, str]:
+    """Of the metrics that have more than one."""
+    return {metric.name: metric.attributes["model"] for metric in state.plan.metrics if "model" in metric.attributes}
 
 
 def score_summary(
@@ -88,8 +95,12 @@ def score_summary(
         "counts": occurring_statuses(state),
         "reasons": commonest_reasons(state),
         "metrics": metrics,
-        "ranked_by": grades.label,
-        "graded": grades.threshold is not None,
+        "ranked_by": grades.standard.label,
+        "graded": grades.standard.threshold is not None,
+        "poor": grades.count("poor"),
+        "poor_below": grades.standard.threshold,
+        "not_judged": grades.other_kinds,
+        "models": models_of(state),
         "worst": [{name: row[name] for name in ("image", "grade", "causes")} for row in grades.worst(_WORST)],
         "notes": [caveat] if caveat else [],
         "breaches": verdict.breaches,

@@ -31,7 +31,7 @@ class AuditParts:
 def report_page(
     job: Job, state: State, grades: Grades, counts: Mapping[str, int], audit: AuditParts | None = None
 ) -> bytes:
-    metric = next(metric for metric in job.metrics if metric.info.name == grades.metric)
+    metric = next(metric for metric in job.metrics if metric.info.name == grades.standard.metric)
     paired = metric.info.needs_reference
     worst = grades.worst(_PAIRS if paired else _PHOTOGRAPHS)
     scores = state.score_columns
@@ -87,7 +87,7 @@ def _bars(state: State, grades: Grades) -> list[dict[str, Any]]:
     (ends,) = state.database.rows(f"SELECT min(grade) AS low, max(grade) AS high {finite}")
     if ends["low"] is None:
         return []
-    low, high = (0, 100) if grades.threshold is not None else (ends["low"], ends["high"])
+    low, high = (0, 100) if grades.standard.threshold is not None else (ends["low"], ends["high"])
     if low == high:
         low, high = low - 0.5, high + 0.5
     width = (high - low) / _BARS
@@ -99,7 +99,7 @@ def _bars(state: State, grades: Grades) -> list[dict[str, Any]]:
         last=_BARS - 1,
     )
     heights = {int(one["bar"]): one["count"] for one in found}
-    limit = -math.inf if grades.threshold is None else grades.threshold
+    limit = -math.inf if grades.standard.threshold is None else grades.standard.threshold
     return [
         {
             "low": low + bar * width,
@@ -118,7 +118,7 @@ def _worst_folders(state: State, grades: Grades) -> list[dict[str, Any]]:
             count(*) FILTER (poor) AS poor_images, count(*) FILTER (status = 'damaged') AS damaged,
             avg(grade) FILTER (isfinite(grade)) AS mean
         FROM {grades.rows} GROUP BY folder
-        ORDER BY poor_images + damaged DESC, {"mean" if grades.higher_is_better else "mean DESC"}, folder
+        ORDER BY poor_images + damaged DESC, {"mean" if grades.standard.higher_is_better else "mean DESC"}, folder
         LIMIT $most""",
         most=_FOLDERS,
     )

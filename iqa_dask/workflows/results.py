@@ -12,7 +12,7 @@ from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.results.export import as_csv, check_suffix, write_table
 from iqa_dask.results.folder import ResultsFolder
-from iqa_dask.results.grades import covered_by
+from iqa_dask.results.standard import covered_by
 from iqa_dask.results.summary import commonest_reasons, occurring_statuses, typical_pixels
 from iqa_dask.results.table import as_dataset, metrics_of
 from iqa_dask.storage.database import Rows, all_of, open_database

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, Unpack
 from iqa_dask.errors import UsageError
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.results.folder import TABLE, ResultsFolder
-from iqa_dask.results.grades import Grades, check_scale
+from iqa_dask.results.grades import Grades
 from iqa_dask.results.limits import STATUSES, Limit, parse_limits
+from iqa_dask.results.standard import Standard, check_scale, covered_by
 from iqa_dask.results.state import State
 from iqa_dask.results.table import Results, as_dataset
 from iqa_dask.storage.database import all_of
@@ -24,6 +25,7 @@ from iqa_dask.workflows.metrics import Choice
 from iqa_dask.workflows.outcome import Verdict, counted_rows, score_summary
 from iqa_dask.workflows.outputs import page_file
 from iqa_dask.workflows.settings import Settings
+from iqa_dask.workflows.weights import equipped
 
 if TYPE_CHECKING:
     import xarray
@@ -71,7 +73,6 @@ class Request:
     job: Job
     calibration: Calibration
     limits: list[Limit]
-    poor_below: float | None
     report: Location | None
 
 
@@ -88,6 +89,7 @@ def prepared(
     fail_on: str | Sequence[str] = (),
     calibration: Where | None = None,
     poor_below: float | None = None,
+    min_pixels: int | None = None,
     audit_counts: Sequence[str] = (),
     **settings: Any,
 ) -> Iterator[Request]:
@@ -96,6 +98,8 @@ def prepared(
     choice.check(given.out_options)
     if poor_below is not None and not math.isfinite(poor_below):
         raise UsageError(f"--poor-below takes a number, such as 50, not {poor_below}.")
+    if min_pixels is not None and not 0 <= min_pixels < 2**62:
+        raise UsageError(f"--min-pixels takes width times height, such as 250000, not {min_pixels}.")
     scale = load_calibration(calibration, given.out_options)
     page = None if report is None else page_file(Location.of(report, given.out_options))
     folder = None if out is None else ResultsFolder(given.out(out, source, reference))
@@ -104,18 +108,23 @@ def prepared(
     with given.database() as database:
         corpus = given.corpus(database, source, reference, _LISTING_PATIENCE)
         chosen = choice.metrics(corpus.has_references, given.out_options, for_audit=bool(audit_counts))
+        chosen = equipped(chosen, given.weights, folder.location if folder and folder.has_used_backbone else None)
         limits = parse_limits(fail_on, [m.info.name for m in chosen], ["total", "poor", *STATUSES, *audit_counts])
         needing_a_scale = [f"--fail-on '{limit}'" for limit in limits if limit.name in ("poor", "worse")]
         if poor_below is not None:
             needing_a_scale.append("--poor-below")
         check_scale(chosen, scale, next(iter(needing_a_scale), None))
-        yield Request(Job(corpus, chosen, folder, given), scale, limits, poor_below, page)
+        described = {metric.info.name: metric.attributes for metric in chosen}
+        standard = Standard.of(described, scale, poor_below, int(min_pixels or 0))
+        if calibration is not None and covered_by(scale, described) and not standard.curves:
+            log.warning(f"{standard.metric} decides which copies are poor; leave it out for --calibration to do so.")
+        yield Request(Job(corpus, chosen, standard, folder, given), scale, limits, page)
 
 
 def run(request: Request) -> tuple[State, Grades, Verdict]:
     with request.job.writing() as job:
         state = job.run()
-        grades = Grades(state, request.calibration, request.poor_below)
+        grades = Grades(state)
         tally = counted_rows(state, grades)
         if request.report:
             from iqa_dask.workflows.report import report_page

@@ -32,6 +32,7 @@ class Settings:
     progress: Progress | None = None
     scratch: Where | None = None
     driver_memory: str | int | None = None
+    weights: Where | None = None
 
     @classmethod
     def of(cls, **keywords: Any) -> "Settings":

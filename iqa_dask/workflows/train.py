@@ -1,7 +1,8 @@
 """`train`: gather across the cluster, fit centrally, and write one model file with its card."""
 
+import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
 from typing import Any, Unpack
 
@@ -12,9 +13,13 @@ from iqa_dask import __version__
 from iqa_dask.arrays import Array
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.learning import detector, dictionary, ridge
+from iqa_dask.learning.head import Lessons, without_opinions
 from iqa_dask.learning.rated import FOLDS, Fit, Rated, assess_split, figures, medians, predict_held_out
 from iqa_dask.learning.svr import Svr
-from iqa_dask.metrics import nferm, photo
+from iqa_dask.metrics import nferm
+from iqa_dask.metrics.photo import Photo, handmade
+from iqa_dask.metrics.registry import configure
+from iqa_dask.models import head
 from iqa_dask.models.file import Model
 from iqa_dask.stats.resampling import folds, held_out
 from iqa_dask.storage.location import Location, Where
@@ -26,10 +31,12 @@ from iqa_dask.workflows.keywords import TrainKeywords, showing_keywords
 from iqa_dask.workflows.outputs import model_file
 from iqa_dask.workflows.settings import Settings
 from iqa_dask.workflows.training_data import TrainingData
+from iqa_dask.workflows.weights import equipped
 
 Fitted = tuple[dict[str, Array], dict[str, Any]]
 """A model's arrays and card."""
-_FEWEST_ROWS = 10
+_FEWEST_ROWS, _MOST_KNOWN = 10, 0.05
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -50,13 +57,15 @@ class Recipe:
     svr_cost: float = Svr.cost
     svr_gamma: float = Svr.gamma
     svr_epsilon: float = Svr.epsilon
+    options: Mapping[str, Any] | None = None
 
     def check(self, kind: str) -> None:
         if kind not in _KINDS:
             raise unknown("model", kind, _KINDS)
         for field in (field for field in fields(self) if getattr(self, field.name) != field.default):
             if field.name not in ("seed", "data", "credit", "note", *_KINDS[kind][1]):
-                raise UsageError(f"--{field.name.replace('_', '-')} does not apply to train {kind}; leave it out.")
+                flag = "set" if field.name == "options" else field.name.replace("_", "-")
+                raise UsageError(f"--{flag} does not apply to train {kind}; leave it out.")
         for name, least in {
             "seed": 0,
             "splits": 0,
@@ -111,7 +120,7 @@ def _sss(data: TrainingData, recipe: Recipe) -> Fitted:
 
 
 def _nferm(data: TrainingData, recipe: Recipe) -> Fitted:
-    features, table = _features(data, recipe, "nferm")
+    features, table = _features(data, recipe, nferm.Nferm())
     rated, higher = _rated(features, numbers(table["opinion"]), table), rating.higher_is_better(table)
     svr = Svr(_columns(recipe.features), recipe.svr_cost, recipe.svr_gamma, recipe.svr_epsilon, recipe.search)
     card = _validated(data, recipe, svr, rated, _cross_validated(data, recipe, svr, rated), higher)
@@ -124,19 +133,44 @@ def _nferm(data: TrainingData, recipe: Recipe) -> Fitted:
 
 
 def _photo(data: TrainingData, recipe: Recipe) -> Fitted:
-    features, table = _features(data, recipe, "photo")
+    (metric,) = equipped(configure(["photo"], recipe.options or {}, []), data.settings.weights)
+    assert isinstance(metric, Photo)
+    features, table = _features(data, recipe, metric)
     quality = rating.as_quality(numbers(table["opinion"]), rating.higher_is_better(table), recipe.opinion_range)
     rated = _rated(features, quality, table)
-    scores = np.array(list(map(photo.capped, _cross_validated(data, recipe, ridge.fit_ridge, rated), features)))
-    card = _validated(data, recipe, ridge.fit_ridge, rated, scores, higher=True)
+    arrays, scores, about = _head(metric, rated, recipe) if metric.needs_backbone else _handmade(data, rated, recipe)
+    card = _validated(data, recipe, ridge.fit_ridge, rated, scores, higher=True) | about
     card |= {"poor": ridge.poor_threshold(scores, quality), "images_fitted": min(len(scores), ridge.MOST_ROWS)}
-    judgement = {"higher_is_better": np.array(True), "poor_below": np.array(float(card["poor"]["below"]))}
-    return ridge.fit_ridge(rated) | judgement, card
+    card["model"] = metric.attributes["model"]
+    return arrays | {"higher_is_better": np.array(True), "poor_below": np.array(float(card["poor"]["below"]))}, card
 
 
-def _features(data: TrainingData, recipe: Recipe, kind: str) -> tuple[Array, pa.Table]:
+def _handmade(data: TrainingData, rated: Rated, recipe: Recipe) -> tuple[dict[str, Array], Array, dict[str, Any]]:
+    predicted = _cross_validated(data, recipe, ridge.fit_ridge, rated)
+    return ridge.fit_ridge(rated), np.array(list(map(handmade.capped, predicted, rated.features))), {}
+
+
+def _head(metric: Photo, rated: Rated, recipe: Recipe) -> tuple[dict[str, Array], Array, dict[str, Any]]:
+    """The shipped head, adapted. No fault sets a ceiling in it, since the user's ratings are to decide."""
+    base = {**metric.trained.arrays, "ceilings": np.array([[0.0], [100.0]])}
+    lessons = Lessons(base, rated.features)
+    is_adapted = lessons.known_to_base < _MOST_KNOWN * len(rated.opinions)
+    if not is_adapted:
+        log.info("The shipped head knows these photographs, which would flatter the figures; this one starts afresh.")
+        lessons = Lessons(without_opinions(base), rated.features)
+
+    def fitted(rows: Array) -> dict[str, Array]:
+        return lessons.fit(np.flatnonzero(rows), rated.opinions[rows], rated.groups[rows])
+
+    fold, scores = folds(rated.groups, FOLDS, recipe.seed), np.empty(len(rated.groups))
+    for test in (fold == number for number in np.unique(fold)):
+        scores[test] = head.opinions(head.widened(fitted(~test)), lessons.points[test], np.zeros((test.sum(), 1)))
+    return fitted(fold >= 0), scores, {"adapted_from": metric.model_hash if is_adapted else None}
+
+
+def _features(data: TrainingData, recipe: Recipe, metric: nferm.Nferm | Photo) -> tuple[Array, pa.Table]:
     file = None if recipe.opinions is None else Location.of(recipe.opinions, data.settings.source_options)
-    return data.features(kind, file)
+    return data.features(metric, file, recipe.seed)
 
 
 def _rated(features: Array, opinions: Array, table: pa.Table) -> Rated:
@@ -192,5 +226,5 @@ _KINDS: dict[str, tuple[Callable[[TrainingData, Recipe], Fitted], tuple[str, ...
     "sff": (_sff, ("blocks", "grey")),
     "sss": (_sss, ("blocks",)),
     "nferm": (_nferm, ("opinions", "splits", "features", "search", "svr_cost", "svr_gamma", "svr_epsilon")),
-    "photo": (_photo, ("opinions", "opinion_range")),
+    "photo": (_photo, ("opinions", "opinion_range", "options")),
 }

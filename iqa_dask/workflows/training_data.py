@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -18,8 +18,10 @@ from iqa_dask.engine.cluster import Cluster, open_cluster
 from iqa_dask.engine.each_image import Function, each_image
 from iqa_dask.errors import RowError, UnfinishedError, UsageError
 from iqa_dask.images.decode import Opened
+from iqa_dask.learning.ridge import MOST_ROWS
 from iqa_dask.learning.samples import Sampler
-from iqa_dask.metrics import nferm, photo
+from iqa_dask.metrics import nferm
+from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.results.folder import TABLE
 from iqa_dask.results.plan import side_by_side
@@ -73,9 +75,9 @@ class TrainingData:
         found = [blocks for blocks in found if blocks is not None]
         return np.concatenate(found)[:count], len(found)
 
-    def features(self, kind: str, opinions: Location | None) -> tuple[Array, pa.Table]:
+    def features(self, metric: nferm.Nferm | Photo, opinions: Location | None, seed: int) -> tuple[Array, pa.Table]:
         """With their opinions, row for row. Rows that lack either are counted in `left_out`."""
-        if (table := self._stored_features(kind)) is not None:
+        if (table := self._stored_features(metric.info.name)) is not None:
             table = with_opinions(table, str(self.source), opinions, self.settings.selection)
             features = np.stack([numbers(table[name]) for name in nferm.FEATURES], axis=1).astype(float)
             self.left_out["no features"] = int((~np.isfinite(features).all(axis=1)).sum())
@@ -87,13 +89,25 @@ class TrainingData:
                 carried = all_of(corpus.carried)
                 table = side_by_side(table, carried.drop_columns(list({*table.column_names} & {*carried.column_names})))
             table = with_opinions(table, str(self.source), opinions, self.settings.selection)
-            function, cost = _FEATURES[kind]
-            found = self._of_each(corpus, rows, function, cost)
-            absent = np.full(len(next(row for row in found if row is not None)), np.nan)
+            if metric.needs_backbone:
+                rows, table = self._within_limit(rows, table, seed)
+                self.cluster(corpus).hand_over_backbone()
+            function = partial(_photo_features, metric) if isinstance(metric, Photo) else _nferm_features
+            found = self._of_each(corpus, rows, function, nferm.Nferm.about.cost)
+            absent = np.full_like(next(row for row in found if row is not None), np.nan)
             features = np.array([absent if row is None else row for row in found])
         complete, rated = np.isfinite(features).all(axis=1), np.isfinite(numbers(table["opinion"]))
         self.left_out["no opinion"] = int((complete & ~rated).sum())
         return features[complete & rated], table.filter(complete & rated)
+
+    def _within_limit(self, rows: pa.Table, table: pa.Table, seed: int) -> tuple[pa.Table, pa.Table]:
+        """The network's features take 46 kB an image, so only those that can be fitted are made."""
+        is_rated = np.isfinite(numbers(table["opinion"]))
+        if len(rows) <= MOST_ROWS or not is_rated.any():
+            return rows, table
+        chosen = np.sort(np.random.RandomState(seed).permutation(np.flatnonzero(is_rated))[:MOST_ROWS])
+        self.left_out["not sampled"] = len(rows) - len(chosen)
+        return rows.take(chosen), table.take(chosen)
 
     def _corpus(self) -> Corpus:
         return self.settings.corpus(self._stack.enter_context(self.settings.database()), self.source.url)
@@ -156,11 +170,5 @@ def _nferm_features(image: Opened, row: int) -> Array:
     return nferm.features(Picture(image.pixels()))
 
 
-def _photo_features(image: Opened, row: int) -> Array:
-    return photo.features(Picture(image.pixels(photo.VIEW)))
-
-
-_FEATURES: dict[str, tuple[Callable[[Opened, int], Array], float]] = {
-    "nferm": (_nferm_features, nferm.Nferm.about.cost),
-    "photo": (_photo_features, nferm.Nferm.about.cost),
-}
+def _photo_features(metric: Photo, image: Opened, row: int) -> Array:
+    return metric.features(Picture(image.pixels(metric.info.view)))

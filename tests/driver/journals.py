@@ -8,6 +8,7 @@ from iqa_dask.results.compaction import spent_records
 from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan, PlannedMetric
 from iqa_dask.results.records import KEY, as_table, with_halves
+from iqa_dask.results.standard import default_standard
 from iqa_dask.results.state import State
 from iqa_dask.results.table import Results
 from iqa_dask.storage.database import all_of, open_database
@@ -35,7 +36,7 @@ def _plan_rows(database, names):
         "image": pa.array(names, TEXT),
         "reference": pa.array(names, TEXT),
     }
-    columns["image_size"] = pa.array([1] * len(names))
+    columns["image_size"] = columns["reference_bytes"] = pa.array([1] * len(names))
     rows = with_halves(pa.table(columns | dict.fromkeys(("status", "reason", "pair_status", "pair_reason"), absent)))
     return database.load("plan", rows.schema, [rows])
 
@@ -44,7 +45,8 @@ def finished_rows(names, records, conditions=()):
     """The name, status and two scores of each row that needs nothing more."""
     with open_database() as database:
         metrics = [PlannedMetric.of(FreeEnergy()), PlannedMetric.of(Psnr())]
-        plan = Plan(_plan_rows(database, names), None, metrics, RUN, conditions, "source")
+        standard = default_standard({metric.name: metric.attributes for metric in metrics})
+        plan = Plan(_plan_rows(database, names), None, metrics, standard, RUN, conditions, "source")
         ledger = Ledger(database, None)
         ledger.write(as_table(records))
         rows = all_of(Results(State(plan, ledger.records))).select(["image", "status", "free_energy", "psnr"])

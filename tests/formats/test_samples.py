@@ -23,21 +23,23 @@ def expected(request, tmp_path, cli, server):
     return json.loads((tmp_path / "expected.json").read_text())
 
 
-def first_row(results):
-    return {name: results[name].values.tolist()[0] for name in results.data_vars}
+def first_row(results, expected):
+    """Later releases add columns."""
+    return {name: results[name].values.tolist()[0] for name in expected["row"]}
 
 
 def test_results_open_and_their_job_file_resumes_them(expected, cli):
-    assert first_row(xarray.open_zarr("results/scores.zarr")) == expected["row"]
-    assert first_row(iqa_dask.open_results("results")) == expected["row"]
+    assert first_row(xarray.open_zarr("results/scores.zarr"), expected) == expected["row"]
+    assert first_row(iqa_dask.open_results("results"), expected) == expected["row"]
+    assert iqa_dask.open_results("results").poor.values.tolist() == [False, False]
     version = iqa_dask.open_results("results").attrs["iqa_dask_version"]
     shutil.rmtree("results/scores.zarr")
-    assert first_row(iqa_dask.open_results("results")) == expected["row"]
+    assert first_row(iqa_dask.open_results("results"), expected) == expected["row"]
     summary = cli("run", "job.toml", "--json").json
     assert summary["counts"] == {"ok": 1, "damaged": 1}
     assert summary["scored"] == (2 if version == "0.1.0" else 0)  # JPEG's decoder has changed since
     assert cli("run", "job.toml", "--json").json["scored"] == 0
-    assert first_row(iqa_dask.open_results("results")) == approx(expected["row"])
+    assert first_row(iqa_dask.open_results("results"), expected) == approx(expected["row"])
 
 
 def test_a_pack_store_is_scored_and_needs_no_packing_again(expected, client):

@@ -89,6 +89,31 @@ def test_photo_on_ones_own_ratings(tmp_path, cli):
     )
 
 
+def test_a_few_ratings_adapt_the_shipped_head_to_ones_taste(weights, tmp_path, cli):
+    """These raters like grey pictures, and still mind blur."""
+
+    def picture(number, is_grey, blur):
+        pixels = blurred(crop(number, 170, 170), blur)
+        return pixels[..., 1] if is_grey else pixels
+
+    lines = ["image,mos"]
+    for number in range(40):
+        is_grey, blur = number % 2, number % 5 / 2
+        save(tmp_path / f"{number}.png", picture(number, is_grey, blur))
+        lines.append(f"{number}.png,{3 + 2 * is_grey - blur}")
+    (tmp_path / "rated.csv").write_text("\n".join(lines))
+    card = cli("train", "photo", "rated.csv", "--out", "m.npz", "--json").json
+    assert (card["adapted_from"], card["cross_validated"]["srcc"] > 0.8) == (
+        shipped("photo", "photo_head").digest,
+        True,
+    )
+    grey, colour, soft = (iqa_dask.photo(picture(50, *how), model="m.npz") for how in ((1, 0), (0, 0), (0, 2)))
+    assert grey > colour + 10 > soft + 20
+    assert "trained with the network" in cli.refusal(
+        "score", "0.png", "--model", "photo=m.npz", "--set", "photo.network=false", "--out", "out"
+    )
+
+
 def test_prediction_equals_scikit_learns():
     random = np.random.RandomState(0)
     features, opinions, unseen = random.rand(60, 3) * 9, random.rand(60) * 100, random.rand(5, 3) * 12

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.arrays import Array
-from iqa_dask.errors import RowError
+from iqa_dask.errors import ONCE, RowError
 from iqa_dask.images.header import damaged
 
 _SUCCESS, _NEEDS_INPUT, _NEEDS_BUFFER = 0, 2, 5
@@ -119,4 +119,4 @@ def _library() -> Any:
             if library.JxlDecoderVersion() >= _OLDEST_VERSION:
                 library.JxlDecoderCreate.restype = c_void_p
                 return library
-    raise RowError("unsupported", "JPEG XL needs libjxl 0.9 or newer as a shared library; install it.", "once")
+    raise RowError("unsupported", "JPEG XL needs libjxl 0.9 or newer as a shared library; install it.", ONCE)

@@ -1,11 +1,11 @@
-"""Plain faults of a photograph. A severity is 0 where one is absent, 1 where it is plain, and 2 at worst."""
+"""Faults, by hand-made rules. A severity is 0 where one is absent, 1 where it is plain, and 2 at worst."""
 
 from itertools import product
 
 import numpy as np
 
 from iqa_dask.arrays import Array
-from iqa_dask.metrics.photo_features import Scene, quantiles
+from iqa_dask.metrics.photo.scene import Scene, quantiles
 from iqa_dask.metrics.picture import Picture
 
 FAULTS = ("blank", "low resolution", "blurred", "noisy", "too dark", "blown out", "heavily compressed")
@@ -25,9 +25,13 @@ def severities(scene: Scene, decoded: Picture) -> Array:
             _between(_noise(scene), 2.5, 6, 14),
             _between(quantiles(scene.luma[1], 0.995), 120, 56, 15),
             _between(_washed_out_share(scene), 0.2, 0.55, 1),
-            _between(_quantisation(decoded), 3, 6.3, 20),
+            compression(decoded),
         ]
     )
+
+
+def compression(decoded: Picture) -> float:
+    return _between(_quantisation(decoded), 3, 6.3, 20)
 
 
 def ceiling(severity: Array) -> float:
