@@ -27,7 +27,8 @@ def at_12_megapixels():
         files = [Path(scratch, f"{name}.npy") for name in ("reference", "copy")]
         for file, pixels in zip(files, pair(4000, 3000), strict=True):
             np.save(file, pixels)
-        for name, limit, inputs in (("sparq", 1, files), ("sss", 1, files), ("nferm", 0.6, files[1:])):
+        for name, limit in {"sparq": 1, "sss": 1, "nferm": 0.6, "ssimulacra2": 0.5}.items():
+            inputs = files[1:] if name == "nferm" else files
             peak = float(subprocess.check_output([sys.executable, "-c", SCRIPT, name, *inputs]))
             report(f"{name.upper()} at 12 MP: peak memory", peak, at_most=limit, unit=" GB")
 

@@ -19,6 +19,7 @@ from iqa_dask.kernels.patches import centred_patches
 from iqa_dask.metrics import sparq
 from iqa_dask.metrics.fsim import FsimC
 from iqa_dask.metrics.picture import Picture
+from iqa_dask.metrics.ssimulacra2 import Ssimulacra2
 from tests.support.commands import BIN
 from tests.support.pictures import save
 
@@ -62,6 +63,27 @@ def _against_piq(width, height):
     if width == height:
         report(f"SSS, new {at} pair: times faster than piq's FSIM", piq / sss, at_least=8, times=(sss, piq))
         report(f"NFERM, {at}: times faster than piq's FSIM", piq / nferm, at_least=2, times=(nferm, piq))
+
+
+def ssimulacra2():
+    from ssimulacra2 import compute_ssimulacra2
+
+    small, large = pair(512, 512), pair(4000, 3000)
+    theirs, prepared = tensors(*small), Picture(small[0])
+    piq, new, again, at_12_megapixels = in_turn(
+        lambda: piq_fsim(*theirs, chromatic=False),
+        lambda: iqa_dask.ssimulacra2(*small),
+        lambda: Ssimulacra2().score(prepared, Picture(small[1])),
+        lambda: iqa_dask.ssimulacra2(*large),
+    )
+    report("SSIMULACRA 2, new 512 x 512 pair: times faster than piq's FSIM", piq / new, at_least=10, times=(new, piq))
+    report("  with the reference prepared", piq / again, times=(again, piq))
+    for_a_pixel = at_12_megapixels / new * 512**2 / 12e6
+    report("  time for a pixel at 12 MP, over that", for_a_pixel, at_most=1.3, times=(at_12_megapixels, new))
+    with tempfile.TemporaryDirectory() as folder:
+        files = [str(save(Path(folder, f"{number}.png"), pixels)) for number, pixels in enumerate(small)]
+        ours, package = in_turn(lambda: iqa_dask.ssimulacra2(*files), lambda: compute_ssimulacra2(*files), rounds=5)
+    report("  from PNG files: times faster than the package on PyPI", package / ours, times=(ours, package))
 
 
 def against_spams():

@@ -18,7 +18,7 @@ ENV IQA_DASK_WEIGHTS=/home/iqa/weights
 RUN iqa-dask fetch \
     && iqa-dask demo --out /tmp/demo \
     && iqa-dask score /tmp/demo/originals --reference /tmp/demo/originals --out /tmp/all \
-       --metrics fsimc,sff,sparq,sss,psnr,ssim,ms_ssim,gmsd,nferm \
+       --metrics fsimc,sff,sparq,sss,ssimulacra2,psnr,ssim,ms_ssim,gmsd,nferm \
     && rm -r /tmp/demo /tmp/all
 
 CMD ["iqa-dask", "--help"]

@@ -28,11 +28,13 @@ if TYPE_CHECKING:
         sff,
         sparq,
         ssim,
+        ssimulacra2,
         sss,
     )
     from iqa_dask.workflows.pack import pack
     from iqa_dask.workflows.results import open_results
     from iqa_dask.workflows.score import score
+    from iqa_dask.workflows.summarize import summarize
     from iqa_dask.workflows.train import train
 
 __all__ = [
@@ -58,14 +60,16 @@ __all__ = [
     "sff",
     "sparq",
     "ssim",
+    "ssimulacra2",
     "sss",
+    "summarize",
     "train",
 ]
 
 _WORKFLOWS = {
     "open_results": "results",
     "score_arrays": "arrays",
-    **{name: name for name in ("accept", "audit", "evaluate", "pack", "score", "train")},
+    **{name: name for name in ("accept", "audit", "evaluate", "pack", "score", "summarize", "train")},
 }
 
 

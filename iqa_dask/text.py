@@ -40,6 +40,13 @@ def figure(value: float | None, decimals: int | None = None) -> str:
     return f"{value:.{(1 if abs(value) >= 10 else 4) if decimals is None else decimals}f}"
 
 
+def percent(share: float | None) -> str:
+    """A share is never shown as nothing unless it is."""
+    if share is None:
+        return "–"
+    return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
 def finite(value: Any) -> Any:
     """Nested figures, with null for those that are not finite."""
     if isinstance(value, dict):

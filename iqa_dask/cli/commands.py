@@ -78,8 +78,9 @@ def demo(
     from iqa_dask.workflows import demo
 
     with console.progress() as progress:
-        summary, places = demo.run(out, progress=progress, **settings)
-    output.show(*texts.scores(summary), "", *texts.table(list(places.items()), texts=2))
+        summary, encoders, places = demo.run(out, progress=progress, **settings)
+    output.show(*texts.scores(summary), "", "Which encoder setting?", *texts.groups(encoders), "")
+    output.show(*texts.table(list(places.items()), texts=2))
     return 0
 
 
@@ -175,6 +176,23 @@ def export(
     from iqa_dask.workflows.results import export
 
     export(results, sys.stdout.buffer if to == "-" else to, **keywords)
+
+
+@command(
+    app,
+    Flag(
+        "by", list[str], "COLUMN", "A column, a named group of --match, folder, format or variant (the usual default)."
+    ),
+    Flag("target", list[str], "LIMIT", "Also choose each master's smallest copy that meets this: 'ssimulacra2>=80'."),
+    Flag("to", str, "FILE", "Write those choices to a .csv, .parquet or .jsonl file, and not to standard output."),
+    Flag("match", str, "REGEX", r"Has the named groups, as in '_(?P<quality>q\d+)'. Default: that of the job."),
+    JSON,
+    DRIVER,
+    READ_AND_WRITE,
+)
+def summarize(results: Results, as_json: bool = False, **keywords: Any) -> None:
+    """Compare groups of copies, such as an encoder's settings, by bytes and quality."""
+    output.result(iqa_dask.summarize(results, **keywords), as_json, texts.groups)
 
 
 @command(app, REFERENCE, JSON, DRY_RUN, SELECTING, only(DECODING, "data-range", "max-bytes"), CLUSTER, STORAGE)

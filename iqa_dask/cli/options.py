@@ -133,7 +133,7 @@ METRICS = panel(
         "metrics",
         list[str],
         "A,B",
-        "See 'iqa-dask metrics'. Default: fsimc,sff with references; otherwise photo, and for score also nferm.",
+        "See 'iqa-dask metrics'. Default: fsimc,sff,ssimulacra2 with references; else photo, and for score nferm.",
     ),
     Flag("set", dict, "METRIC.OPTION=VALUE", "Set a metric's option, as in sparq.symmetric=true.", "options"),
     Flag("model", dict, "METRIC=FILE", "Replace a shipped model, as in sff=detector.npz.", "models"),

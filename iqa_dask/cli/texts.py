@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from iqa_dask.reports.attention import attention, kinds_not_judged
-from iqa_dask.text import counted, figure, in_bytes, printable
+from iqa_dask.text import counted, figure, in_bytes, percent, printable
 
 Lines = Iterator[str]
 
@@ -20,7 +20,7 @@ def table(rows: Sequence[Sequence[object]], texts: int = 1) -> Lines:
 def metric_list(metrics: Sequence[Mapping[str, Any]]) -> Lines:
     def row(about: Mapping[str, Any]) -> list[str]:
         low, high = about["range"]
-        span = "unbounded" if low is None else f"{low} and up" if high is None else f"{low} to {high}"
+        span = f"up to {high}" if low is None else f"{low} and up" if high is None else f"{low} to {high}"
         return [
             about["name"],
             about["kind"],
@@ -43,6 +43,7 @@ def metric_list(metrics: Sequence[Mapping[str, Any]]) -> Lines:
 def comparison(found: Mapping[str, Any]) -> Lines:
     rows = [[name, figure(value), figure(found["calibrated"].get(name), 0)] for name, value in found["scores"].items()]
     yield from table([["metric", "score", "opinion, of 100"], *rows])
+    yield from (f"By {name}, the copy is {words}." for name, words in found["grades"].items())
     yield from found["reasons"].values()
     yield from (f"Note: {note}" for note in found["notes"])
     yield from (f"Map: {path}" for path in found["maps"].values())
@@ -62,7 +63,7 @@ def scores(summary: Mapping[str, Any]) -> Lines:
         yield from summary["notes"]
         yield from (f"{name} is by the model: {model}." for name, model in summary["models"].items())
         if summary["graded"]:
-            yield f"Poor, with a {summary['ranked_by']} below {summary['poor_below']:g}: {summary['poor']:,}."
+            yield f"Poor ({summary['ranked_by']} below {summary['poor_below']:g}): {summary['poor']:,}."
         yield from kinds_not_judged(summary["not_judged"])
         if summary["worst"]:
             yield from ("", f"Worst, by {summary['ranked_by']}:")
@@ -70,6 +71,48 @@ def scores(summary: Mapping[str, Any]) -> Lines:
             causes = f"  ({row['causes']})" if row["causes"] else ""
             yield f"  {figure(row['grade'], 1 if summary['graded'] else None):>6}  {row['image']}{causes}"
     yield from ("", *_statuses(summary))
+
+
+def groups(summary: Mapping[str, Any]) -> Lines:
+    """The metric that decides what is poor stands beside the sizes, and each other has a table of its own."""
+    judge = summary["poor"]["judged_by"].removesuffix(" score")
+    first, *others = sorted(summary["metrics"], key=lambda metric: metric != judge)
+    by, found = " / ".join(summary["by"]), summary["groups"]
+
+    def scores(metric: str) -> list[list[str]]:
+        tail, title = ("p5", "5%") if summary["metrics"][metric] == "higher" else ("p95", "95%")
+        rows = [[figure(group[metric][key]) for key in ("median", tail, "worst")] for group in found.values()]
+        return [[f"{metric} median", title, "worst"], *rows]
+
+    sizes = [[by, "count", "bytes", "bits a pixel", "of masters", "poor"]]
+    for name, group in found.items():
+        shares = percent(group["share_of_masters"]), percent(group["poor"])
+        sizes.append([name, group["count"], in_bytes(group["bytes"]), figure(group["bits_per_pixel"], 2), *shares])
+    yield from table([left + right for left, right in zip(sizes, scores(first), strict=True)])
+    for metric in others:
+        yield from ("", *table([[name, *row] for name, row in zip([by, *found], scores(metric), strict=True)]))
+    yield from summary["notes"]
+    if target := summary.get("target"):
+        yield from ("", *_choices(target, first))
+
+
+def _choices(target: Mapping[str, Any], metric: str) -> Lines:
+    def row(one: Mapping[str, Any]) -> list[str]:
+        if one["image"] is None:
+            return [one["reference"], "(none passes)", "", ""]
+        return [one["reference"], one["image"], in_bytes(one["bytes"]), figure(one[metric])]
+
+    if "choices" in target:
+        yield from table([["master", "smallest copy", "bytes", metric], *map(row, target["choices"])], texts=2)
+    yield f"{target['met']:,} of {counted(target['masters'], 'master')} have a copy with {target['limit']}."
+    if (saved := target["bytes_saved"]) is not None:
+        change = f"which saves {in_bytes(saved)}" if saved >= 0 else f"which is {in_bytes(-saved)} more"
+        copies, masters = in_bytes(target["bytes"]), in_bytes(target["reference_bytes"])
+        yield f"Those copies take {copies}, and their masters {masters}, {change}."
+    if target["larger_than_master"]:
+        yield f"{counted(target['larger_than_master'], 'copy is', 'copies are')} larger than the master."
+    if "file" in target:
+        yield f"The choices are in {target['file']}."
 
 
 def status(found: Mapping[str, Any]) -> Lines:

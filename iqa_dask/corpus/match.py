@@ -21,7 +21,15 @@ class Match:
             raise UsageError(f"--match '{pattern}' needs a group around the reference's name, as in '(.+)_q\\d+'.")
         self._seconds_left = _MOST_SECONDS
 
+    @property
+    def names(self) -> dict[str, int]:
+        """Of its named groups, with their numbers."""
+        return dict(self._pattern.groupindex)
+
     def reference_stem(self, name: str) -> str | None:
+        return self.group(name, 1)
+
+    def group(self, name: str, group: int | str) -> str | None:
         """Each name earns a little time, so that a pattern which is slow on all of them is stopped too."""
         allowed, started = min(self._seconds_left + _SECONDS_A_NAME, _MOST_SECONDS), time.thread_time()
         try:
@@ -32,4 +40,4 @@ class Match:
                 f"{_MOST_SECONDS:g} seconds; remove repeats within repeats, such as (.+)+."
             ) from None
         self._seconds_left = allowed - (time.thread_time() - started)
-        return found[1] if found else None
+        return found[group] if found else None

@@ -14,6 +14,7 @@ from iqa_dask.arrays import Shape
 from iqa_dask.corpus.corpus import Reader
 from iqa_dask.engine.worker import time_limit
 from iqa_dask.errors import ONCE, IqaError, RowError
+from iqa_dask.images.colour import lacks_profile
 from iqa_dask.images.decode import Rules
 from iqa_dask.metrics.base import Metric, Output, Score, UndefinedError
 from iqa_dask.metrics.picture import Picture
@@ -80,6 +81,8 @@ class RecordDraft:
         self._depends.update(depends)
 
     def scored(self, metric: Metric, score: Score) -> None:
+        if lacks_profile([self.fields.get("notes", "")], [self.fields.get("pair_notes", "")]):
+            score = metric.with_lost_profile(score)
         for output in self._assignment.outputs[self._assignment.metrics.index(metric)]:
             self.fields[journal_column(output)] = output.of(score)
 

@@ -11,7 +11,7 @@ from iqa_dask.images.decode import Opened, Rules
 from iqa_dask.images.sizes import scaled
 from iqa_dask.metrics.base import Metric, UndefinedError
 from iqa_dask.metrics.picture import Picture
-from iqa_dask.reports.pictures import THUMBNAIL, fitted_shape, heat_map_thumbnail, thumbnail
+from iqa_dask.reports.pictures import THUMBNAIL, detail, fitted_shape, heat_map_thumbnail, thumbnail, worst_region
 
 _MAPPED_SIDE = 5000
 
@@ -19,25 +19,33 @@ _MAPPED_SIDE = 5000
 def make_previews(
     reader: Reader, rules: Rules, metric: Metric, row: Mapping[str, Any], names: Mapping[str, str]
 ) -> dict[str, bytes]:
-    """`names` has the file name of each part: `image`, and for a pair `reference` and `map`.
+    """`names` has the file name of each part: `image`, and for a pair `reference`, `map` and the two details.
 
     An image that has changed or gone since it was scored gets no pictures.
     """
 
-    def picture(side: str, view: int | None) -> Picture:
+    def picture(side: str, view: int | None = None) -> Picture:
         return Picture(Opened(fetch_one(reader, file_of(row, side)).data, rules).pixels(view))
 
     with suppress(RowError, UndefinedError, MemoryError):
-        if "map" not in names:
-            return {names["image"]: thumbnail(picture("image", THUMBNAIL**2))}
-        copy = picture("image", _MAPPED_SIDE**2)
-        shape = fitted_shape(copy.shape, _MAPPED_SIDE)
-        copy = scaled(copy, shape)
-        reference = scaled(picture("reference", _MAPPED_SIDE**2), shape)
-        metric.check(shape)
-        return {
-            names["image"]: thumbnail(copy),
-            names["reference"]: thumbnail(reference),
-            names["map"]: heat_map_thumbnail(copy, metric.loss_map(reference, copy)),
-        }
+        if "map" in names:
+            parts = _of_pair(metric, picture("reference"), picture("image"))
+        else:
+            parts = {"image": thumbnail(picture("image", THUMBNAIL**2))}
+        return {names[part]: data for part, data in parts.items()}
     return {}
+
+
+def _of_pair(metric: Metric, reference: Picture, copy: Picture) -> dict[str, bytes]:
+    reference, shape = scaled(reference, copy.shape), fitted_shape(copy.shape, _MAPPED_SIDE)
+    metric.check(shape)
+    small_reference, small_copy = scaled(reference, shape), scaled(copy, shape)
+    loss = metric.loss_map(small_reference, small_copy)
+    region = worst_region(loss, copy.shape)
+    return {
+        "image": thumbnail(small_copy),
+        "reference": thumbnail(small_reference),
+        "map": heat_map_thumbnail(copy.shape, small_copy, loss, region),
+        "image_detail": detail(copy, region),
+        "reference_detail": detail(reference, region),
+    }

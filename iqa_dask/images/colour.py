@@ -1,5 +1,6 @@
 """From a file's samples to opaque sRGB."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
@@ -35,6 +36,12 @@ def opaque_srgb(samples: Array, header: Header) -> Array:
         return colour
     header.notes.append("alpha composited on white")
     return _on_white(colour, alpha)
+
+
+def lacks_profile(copy_notes: Iterable[str], reference_notes: Iterable[str]) -> bool:
+    """Whether only the reference had colours to convert. The copy may have lost them, or been converted before."""
+    copy, reference = (any("converted to sRGB" in note for note in notes) for notes in (copy_notes, reference_notes))
+    return reference and not copy
 
 
 def _in_srgb(colour: Array, header: Header) -> Array:

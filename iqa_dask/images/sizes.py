@@ -25,12 +25,19 @@ def fitting(reference: Shape, copy: Shape, rules: Rules) -> Fit:
     if reference == copy:
         return Fit()
     sizes = f"The image is {copy[1]} x {copy[0]} but its reference is {reference[1]} x {reference[0]}"
-    # Renditions round each side, up or down, so the smaller picture may be a pixel off.
-    if abs(reference[0] * copy[1] - reference[1] * copy[0]) > max(*reference, *copy):
+    if not _are_in_proportion(reference, copy):
+        if _are_in_proportion(reference, copy[::-1]):
+            cure = "keep the EXIF orientation, or turn the pixels"
+            raise RowError("mismatched", f"{sizes}, as when a copy has lost its rotation; {cure}.")
         raise RowError("mismatched", f"{sizes}, a different shape; pair it with a reference that is cropped alike.")
     if rules.resize != "reference":
         raise RowError("mismatched", f"{sizes}; use --resize reference to compare them.", rules.condition("resize"))
     return Fit(copy, ("resized with Lanczos",), (rules.condition("resize"),))
+
+
+def _are_in_proportion(one: Shape, other: Shape) -> bool:
+    """Renditions round each side, up or down, so the smaller picture may be a pixel off."""
+    return abs(one[0] * other[1] - one[1] * other[0]) <= max(*one, *other)
 
 
 def scaled(picture: Picture, shape: Shape) -> Picture:

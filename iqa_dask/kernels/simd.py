@@ -121,13 +121,20 @@ maximum = _lanewise(_larger)
 fill = _lanewise(lambda _, __, value: value)  # fill(like, scalar)
 
 
-@_define
-def absolute(_: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = values[0].type, f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), values)
+def _of_one(intrinsic_name: str) -> Any:
+    def apply(_: Any, vector: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            kind, name = values[0].type, f"llvm.{intrinsic_name}.v{vector.lanes}f{vector.dtype.bitwidth}"
+            function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+            return builder.call(function, values)
 
-    return vector(vector), build
+        return vector(vector), build
+
+    return _define(apply)
+
+
+absolute = _of_one("fabs")
+root = _of_one("sqrt")
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:

@@ -99,7 +99,7 @@ def _best_weights(kernel: Array, target: Array, groups: Array, importance: Array
         inverse = inverse_of(kernel, penalty / importance)
         if (error := np.mean(importance * np.square(held_out_errors(inverse, target, groups)))) > least:
             break
-        least, weights = error, inverse @ target.astype(np.float32)
+        least, weights = float(error), inverse @ target.astype(np.float32)
     return weights
 
 

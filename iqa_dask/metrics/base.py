@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -102,6 +102,10 @@ class Metric:
 
     def pool(self, *parts: Any) -> Score:
         raise NotImplementedError
+
+    def with_lost_profile(self, score: Score) -> Score:
+        """The score, now that the reference is known to have a colour profile which the copy lacks."""
+        return score
 
     def loss_map(self, reference: Picture, distorted: Picture) -> Array:
         """Where the copy is worse, from 0 for no loss to 1, at any resolution."""
@@ -236,6 +240,14 @@ class TrainedMetric(Metric):
             return cls.parse_model(Path(source).read_bytes(), str(source))
         except OSError as error:
             raise UsageError(f"The model {source} cannot be read ({error.strerror}); check the path.") from error
+
+
+def in_words(attributes: Mapping[str, Any], value: float | None) -> str:
+    """The best of a metric's named grades that the score reaches, if it has any."""
+    if not (grades := attributes.get("grades")) or value is None or np.isnan(value):
+        return ""
+    reached = [name for name, least in grades.items() if value >= least]
+    return str(max(reached, key=grades.get) if reached else f"below {min(grades, key=grades.get)}")
 
 
 def join(tiles: Sequence[Parts]) -> Parts:

@@ -17,13 +17,15 @@ from iqa_dask.metrics.psnr import Psnr
 from iqa_dask.metrics.sff import Sff
 from iqa_dask.metrics.sparq import Sparq
 from iqa_dask.metrics.ssim import Ssim
+from iqa_dask.metrics.ssimulacra2 import Ssimulacra2
 from iqa_dask.metrics.sss import Sss
 from iqa_dask.models.file import Model
 
 METRICS: dict[str, type[Metric]] = {
-    kind.about.name: kind for kind in (Fsim, FsimC, Sff, Sparq, Sss, Psnr, Ssim, MsSsim, Gmsd, Nferm, FreeEnergy, Photo)
+    kind.about.name: kind
+    for kind in (Fsim, FsimC, Sff, Sparq, Sss, Ssimulacra2, Psnr, Ssim, MsSsim, Gmsd, Nferm, FreeEnergy, Photo)
 }
-DEFAULT_WITH_REFERENCE = ("fsimc", "sff")
+DEFAULT_WITH_REFERENCE = ("fsimc", "sff", "ssimulacra2")
 DEFAULT_WITHOUT_REFERENCE = ("photo", "nferm")
 FOR_AUDITS = "photo"
 

@@ -8,7 +8,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from iqa_dask import __version__
-from iqa_dask.text import counted, figure, in_bytes, printable
+from iqa_dask.text import counted, figure, in_bytes, percent, printable
 
 _LONGEST = 300  # characters of a name or a reason, which bounds the size of a page
 
@@ -27,7 +27,7 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"counted": counted, "figure": figure, "in_bytes": in_bytes, "name": _name}
-    environment.filters |= {"embedded": _embedded, "grouped": "{:,}".format}
+    environment.filters |= {"embedded": _embedded, "grouped": "{:,}".format, "percent": percent}
     environment.tests["finite"] = lambda value: value is not None and math.isfinite(value)
     return environment
 

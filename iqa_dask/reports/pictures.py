@@ -1,14 +1,17 @@
-"""Thumbnails and heat maps. They are made from pixels alone, so they carry no EXIF."""
+"""Thumbnails, details and heat maps. They are made from pixels alone, so they carry no EXIF."""
 
 import io
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw
+from scipy.ndimage import gaussian_filter
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.metrics.picture import Picture
 
+Region = tuple[slice, slice]
 THUMBNAIL = 384
+_DETAIL, _STEP = (256, 336), 8
 _MOST_BYTES = 40_000  # of a thumbnail, which bounds the size of a report
 _HEAT = np.array([(255, 235, 120), (250, 160, 40), (220, 50, 30), (120, 0, 90)])
 
@@ -17,8 +20,32 @@ def thumbnail(picture: Picture) -> bytes:
     return _small_jpeg(_fitted(picture, THUMBNAIL))
 
 
-def heat_map_thumbnail(copy: Picture, loss: Array) -> bytes:
-    return _small_jpeg(_overlaid(_fitted(copy, THUMBNAIL), loss))
+def worst_region(loss: Array, shape: Shape) -> Region:
+    """Of an image of that shape, of which `loss` is a map at any resolution."""
+    height, width = min(shape[0], _DETAIL[0]), min(shape[1], _DETAIL[1])
+    cells = -(-shape[1] // _STEP), -(-shape[0] // _STEP)
+    coarse = np.asarray(Image.fromarray(np.asarray(loss, np.float32)).resize(cells, Image.Resampling.BOX))
+    # Weighted towards the middle, so that a small fault is not left at the edge.
+    spread = gaussian_filter(coarse, (height / _STEP / 4, width / _STEP / 4), mode="constant")
+    row, column = np.unravel_index(spread.argmax(), spread.shape)
+    top = int(np.clip(row * _STEP - height // 2, 0, shape[0] - height))
+    left = int(np.clip(column * _STEP - width // 2, 0, shape[1] - width))
+    return slice(top, top + height), slice(left, left + width)
+
+
+def detail(picture: Picture, region: Region) -> bytes:
+    """Pixel for pixel, and lossless, so that every artefact in it is the file's own."""
+    image = Image.fromarray(Picture(picture.pixels[region]).eight_bit.rgb)
+    image.save(out := io.BytesIO(), "WEBP", lossless=True, method=1, quality=20)
+    return out.getvalue()
+
+
+def heat_map_thumbnail(shape: Shape, copy: Picture, loss: Array, region: Region) -> bytes:
+    """With a frame around the region, which is of the copy at its full `shape`."""
+    image, (rows, columns) = _overlaid(_fitted(copy, THUMBNAIL), loss), region
+    corners = np.array([columns.start, rows.start, columns.stop - 1, rows.stop - 1]) * image.width / shape[1]
+    ImageDraw.Draw(image).rectangle(corners.tolist(), outline=(0, 70, 200), width=3)
+    return _small_jpeg(image)
 
 
 def heat_map(copy: Picture, loss: Array) -> bytes:

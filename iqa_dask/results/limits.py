@@ -48,15 +48,17 @@ class Limit:
         return f"{self}: {counted(beyond, 'image')}" if beyond else None
 
 
-def parse_limits(texts: str | Sequence[str], metrics: Collection[str], counts: Collection[str]) -> list[Limit]:
-    limits = []
+def parse_limits(
+    texts: str | Sequence[str], metrics: Collection[str], counts: Collection[str], flag: str = "--fail-on"
+) -> list[Limit]:
+    limits, examples = [], "'damaged>0' or 'fsimc<0.9'" if counts else "'ssimulacra2>=80'"
     for text in (part for group in ([texts] if isinstance(texts, str) else texts) for part in group.split(",")):
         if not (found := _FORM.fullmatch(text)):
-            raise UsageError(f"--fail-on '{text}' is not a limit; write it in quotes, like 'damaged>0' or 'fsimc<0.9'.")
+            raise UsageError(f"{flag} '{text}' is not a limit; write it in quotes, like {examples}.")
         name = found[1].lower().replace("-", "_")
         if name not in metrics and name not in counts:
-            raise unknown("--fail-on count or metric of this run", name, [*counts, *metrics])
+            raise unknown(f"{flag} {'count or ' if counts else ''}metric of this run", name, [*counts, *metrics])
         if name in metrics and found[4]:
-            raise UsageError(f"--fail-on '{text}' limits a score, which takes no percent sign; remove it.")
+            raise UsageError(f"{flag} '{text}' limits a score, which takes no percent sign; remove it.")
         limits.append(Limit(name, found[2], float(found[3]), bool(found[4])))
     return limits

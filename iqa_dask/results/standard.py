@@ -75,7 +75,7 @@ class Standard:
     def verdicts(self, rows: pa.Table) -> pa.Table:
         """An image of a kind that is not judged has that as its `other_kind`, and no grade."""
         if self.curves:
-            grades = np.fmin.reduce([self.opinions(name, rows[name]) for name in self.curves])
+            grades = np.fmin.reduce([self.opinions(name, numbers(rows[name])) for name in self.curves])
         else:
             grades = numbers(rows[self.metric])
         other_kinds = pa.nulls(len(rows), TEXT)
@@ -91,7 +91,7 @@ class Standard:
 
     def opinions(self, name: str, scores: Any) -> Any:
         points, opinions = self.curves[name]
-        return np.interp(numbers(scores), points, opinions)
+        return np.interp(scores, points, opinions)
 
 
 def default_standard(metrics: Attributes) -> Standard:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from iqa_dask.images.colour import lacks_profile
 from iqa_dask.images.decode import Rules
 from iqa_dask.images.sizes import fitting
-from iqa_dask.metrics.base import Metric, UndefinedError
+from iqa_dask.metrics.base import Metric, UndefinedError, in_words
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.workflows.calibration import load_calibration
@@ -38,20 +39,23 @@ def compare(
     original = fit.applied(original)
     notes = [*second.notes, *(f"reference: {note}" for note in [*first.notes, *fit.notes])]
 
-    found: dict[str, Any] = {name: {} for name in ("scores", "calibrated", "reasons", "maps")}
+    found: dict[str, Any] = {name: {} for name in ("scores", "calibrated", "grades", "reasons", "maps")}
     for metric in chosen:
         name, judged = metric.info.name, Picture(second.pixels(metric.info.view)) if metric.info.view else copy
         try:
-            value, note, *_ = metric.defined(metric.score(original if metric.info.needs_reference else judged, judged))
+            score = metric.defined(metric.score(original if metric.info.needs_reference else judged, judged))
         except UndefinedError as error:
             found["scores"][name], found["reasons"][name] = np.nan, str(error)
             continue
+        value, note, *_ = metric.with_lost_profile(score) if lacks_profile(second.notes, first.notes) else score
         found["scores"][name] = value
         if np.isnan(value):
             found["reasons"][name] = note
             continue
         if note:
             notes.append(f"{name}: {note}")
+        if words := in_words(metric.attributes, value):
+            found["grades"][name] = words
         if np.isinf(value):
             notes.append(f"{name} is infinite")
         if scale.covers(name, metric.key):

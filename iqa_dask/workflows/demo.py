@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from iqa_dask.results.folder import TABLE
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.workflows import score
 from iqa_dask.workflows.audit import audit
+from iqa_dask.workflows.summarize import summarize
 
 _MATCH = r"(.+)_[^_]+$"
 _NOTICE = "README.txt"
@@ -25,22 +27,28 @@ china by danielbuechele, and flower by vultilion, both on Flickr.
 """
 
 
-def run(out: Where, **settings: Any) -> tuple[dict[str, Any], dict[str, Location]]:
-    """Scores the copies against their originals, then audits them alone, on one cluster."""
+def run(out: Where, **settings: Any) -> tuple[dict[str, Any], dict[str, Any], dict[str, Location]]:
+    """Scores spoiled copies, compares encoders' settings, and audits the copies alone, on one cluster."""
     folder = Location.of(out)
-    copies, originals = _write_samples(folder)
-    results, pairs = folder / "scores", folder / "pairs.html"
+    _write_samples(folder)
+    results, pairs, encoders = folder / "scores", folder / "pairs.html", folder / "settings.html"
     with open_cluster(ClusterOptions(workers=settings.pop("workers", None))) as cluster:
         settings["client"] = cluster.client
-        pairing: dict[str, Any] = {"reference": originals.url, "match": _MATCH, "metrics": "fsimc,sff,sss,ssim,psnr"}
-        with score.prepared(copies.url, out=results.url, report=pairs.url, **pairing, **settings) as request:
+        pairing: dict[str, Any] = {"reference": (folder / "originals").url, "match": _MATCH, **settings}
+        copies, metrics = (folder / "copies").url, "ssimulacra2,fsimc,sff,sss,ssim,psnr"
+        with score.prepared(copies, out=results.url, report=pairs.url, metrics=metrics, **pairing) as request:
             summary, _ = score.run_and_summarise(request)
-        audit(copies.url, out=(folder / "audit").url, **settings)
-    return summary, {"Results": results / TABLE, "Worst pairs": pairs, "Audit report": History(folder / "audit").report}
+        encoded, compared = (folder / "encoded").url, (folder / "settings").url
+        with score.prepared(encoded, out=compared, report=encoders.url, metrics="ssimulacra2", **pairing) as request:
+            score.run(request)
+        audit(copies, out=(folder / "audit").url, **settings)
+    places = {"Results": results / TABLE, "Worst pairs": pairs, "Settings": encoders}
+    places["Audit report"] = History(folder / "audit").report
+    return summary, summarize(compared, target="ssimulacra2>=70"), places
 
 
-def _write_samples(folder: Location) -> tuple[Location, Location]:
-    """Returns the folders of copies and of originals. Files that are already right are left alone."""
+def _write_samples(folder: Location) -> None:
+    """Files that are already right are left alone."""
     if next(folder.walk(), None) and (folder / _NOTICE).read_if_present() != _CREDIT:
         raise UsageError(f"{folder} holds files that the demo did not write; choose a new or empty --out.")
     files = {_NOTICE: _CREDIT}
@@ -51,11 +59,12 @@ def _write_samples(folder: Location) -> tuple[Location, Location]:
             f"copies/{name}_q{quality}.jpg": _saved(photograph, "JPEG", quality) for quality in (95, 70, 40, 15, 5)
         }
         files |= {f"copies/{name}_{fault}.jpg": _saved(spoil(photograph), "JPEG") for fault, spoil in _FAULTS.items()}
+        for kind, quality in product(("JPEG", "WEBP"), (30, 50, 70, 90)):
+            files[f"encoded/{name}_q{quality}.{kind.lower()}"] = _saved(photograph, kind, quality)
     files["copies/flower_truncated.jpg"] = files["copies/flower_q70.jpg"][:9000]
     for name, data in files.items():
         if (folder / name).read_if_present() != data:
             (folder / name).write(data)
-    return folder / "copies", folder / "originals"
 
 
 def _sample(name: str) -> Image.Image:

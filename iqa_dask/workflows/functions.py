@@ -20,6 +20,7 @@ from iqa_dask.metrics.psnr import Psnr
 from iqa_dask.metrics.sff import Sff, from_matrix
 from iqa_dask.metrics.sparq import Sparq
 from iqa_dask.metrics.ssim import Ssim
+from iqa_dask.metrics.ssimulacra2 import Ssimulacra2
 from iqa_dask.metrics.sss import C1, C2, LAYERS, SIGMA, Sss
 from iqa_dask.models.backbone.weights import Folder
 from iqa_dask.workflows.pictures import ImageLike, picture_of
@@ -118,6 +119,19 @@ def sss(
     True
     """
     return _compared(Sss(Sss.load_model(model), dictionary, layers, sigma, c1, c2), reference, distorted, data_range)
+
+
+def ssimulacra2(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None) -> float:
+    """How visible compression's artefacts are: 100 for identical images, with no lower bound.
+
+    SSIMULACRA 2.1, by J. Sneyers of Cloudinary, 2023. Its authors read 90 as visually lossless, 70 as high quality, 50
+    as medium and 30 as low.
+
+    >>> image = np.indices((64, 64), np.uint8).sum(axis=0, dtype=np.uint8)
+    >>> ssimulacra2(image, image // 16 * 16) < 50 < ssimulacra2(image, image) == 100
+    True
+    """
+    return _compared(Ssimulacra2(), reference, distorted, data_range)
 
 
 def psnr(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None) -> float:

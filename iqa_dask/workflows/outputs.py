@@ -1,6 +1,11 @@
-"""Single files that a command writes. They are checked before the work, and replace only their own kind."""
+"""Single files that a command writes.
+
+They are checked before the work; models and pages replace only their own kind.
+"""
 
 from iqa_dask.errors import UsageError
+from iqa_dask.results.export import check_suffix
+from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.storage.location import Location
 
 
@@ -10,6 +15,14 @@ def model_file(file: Location) -> Location:
 
 def page_file(file: Location) -> Location:
     return _replaceable(file, "an iqa-dask report", b'<meta name="generator" content="iqa-dask')
+
+
+def table_file(file: Location, results: ResultsFolder) -> Location:
+    check_suffix(file.suffix)
+    file.check_writable()
+    if results.owns(file):
+        raise UsageError(f"{file} is part of the results themselves; choose another name.")
+    return file
 
 
 def _replaceable(file: Location, kind: str, sign: bytes) -> Location:

@@ -1,6 +1,5 @@
-"""Gathers what the page of an audit or a scoring job shows, and has the workers make its pictures."""
+"""Gathers what the page of an audit or a scoring job shows."""
 
-import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,15 +7,19 @@ from typing import Any
 
 from iqa_dask.audits.duplicates import Duplicates
 from iqa_dask.audits.findings import CHANGES, STANDING, Findings
-from iqa_dask.images.formats import EXTENSIONS, extension_of
-from iqa_dask.metrics.base import Metric
+from iqa_dask.metrics.base import Metric, in_words
 from iqa_dask.reports.findings import SHOWN, Listing, findings_page
+from iqa_dask.reports.rate_plot import rate_plot
 from iqa_dask.results.grades import Grades
+from iqa_dask.results.grouping import Grouping
+from iqa_dask.results.groups import Groups
 from iqa_dask.results.state import State
 from iqa_dask.results.summary import score_distributions
+from iqa_dask.results.table import Results
 from iqa_dask.workflows.job import Job
+from iqa_dask.workflows.report_pictures import pictures_of
 
-_PHOTOGRAPHS, _PAIRS, _FOLDERS, _DUPLICATES, _BARS = 48, 24, 25, 100, 20
+_PHOTOGRAPHS, _PAIRS, _FOLDERS, _DUPLICATES, _BARS, _GROUPS = 48, 24, 25, 100, 20, 60
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,13 @@ class AuditParts:
 def report_page(
     job: Job, state: State, grades: Grades, counts: Mapping[str, int], audit: AuditParts | None = None
 ) -> bytes:
-    metric = next(metric for metric in job.metrics if metric.info.name == grades.standard.metric)
-    paired = metric.info.needs_reference
-    worst = grades.worst(_PAIRS if paired else _PHOTOGRAPHS)
-    scores = state.score_columns
+    paired = any(metric.needs_reference for metric in state.plan.metrics if metric.name == grades.standard.metric)
+    worst = [(row, _deciding_metric(job, state, row)) for row in grades.worst(_PAIRS if paired else _PHOTOGRAPHS)]
     cards = [
-        row | {name: row[column] for name, column in scores.items()} | {"pictures": pictures}
-        for row, pictures in zip(worst, _pictures(job, state, metric, worst), strict=True)
+        row
+        | {"scores": {name: row[column] for name, column in state.score_columns.items()}, "pictures": pictures}
+        | {"metric": metric.info.name, "words": in_words(metric.attributes, row["grade"])}
+        for (row, metric), pictures in zip(worst, pictures_of(job, state, worst), strict=True)
     ]
     return findings_page(
         source=state.plan.source,
@@ -45,6 +48,7 @@ def report_page(
         grades=grades,
         paired=paired,
         cards=cards,
+        settings=_settings(state) if paired else None,
         bars=_bars(state, grades),
         failed=_failed(state),
         metrics=score_distributions(state),
@@ -125,44 +129,24 @@ def _worst_folders(state: State, grades: Grades) -> list[dict[str, Any]]:
     return folders if len(folders) > 1 else []
 
 
-def _pictures(job: Job, state: State, metric: Metric, shown: list[dict[str, Any]]) -> list[dict[str, bytes]]:
-    """For each row, its pictures by part. The cache is named by content, and keeps what the last page showed."""
-    numbers = [row["row"] for row in shown]
-    rows = job.corpus.rows.take(numbers).to_pylist()
-    keys = state.plan.rows.take(numbers).select(["files", "state"]).to_pylist()
-    names = [_picture_names(metric, row, str(key).encode()) for row, key in zip(shown, keys, strict=True)]
-    wanted = {name for parts in names for name in parts.values()}
-    cache = job.folder.location / "thumbnails" if job.folder else None
-    cached = set(cache.names()) if cache else set()
-    hits = sorted(cached & wanted)
-    found = dict(zip(hits, cache.read_all(hits), strict=True)) if cache else {}
-
-    missing = {
-        str(parts): (row, parts)
-        for row, parts in zip(rows, names, strict=True)
-        if set(parts.values()) - cached and not row["archived"]
-    }
-    if missing:
-        from iqa_dask.engine.previews import make_previews
-
-        calls = ((job.corpus.reader, job.settings.rules, metric, *one) for one in missing.values())
-        job.cluster().each(make_previews, calls, found.update)
-    if cache:
-        cache.write_all({name: data for name, data in found.items() if name not in cached})
-        cache.delete_all(cached - wanted)
-    return [{part: found[name] for part, name in parts.items() if name in found} for parts in names]
+def _deciding_metric(job: Job, state: State, row: Mapping[str, Any]) -> Metric:
+    """The one that gave this row its grade."""
+    standard, columns = state.plan.standard, state.score_columns
+    scores = {name: row[columns[name]] for name in standard.curves}
+    opinions = {name: standard.opinions(name, score) for name, score in scores.items() if score is not None}
+    name = min(
+        (name for name in opinions if not math.isnan(opinions[name])), key=opinions.__getitem__, default=standard.metric
+    )
+    return next(metric for metric in job.metrics if metric.info.name == name)
 
 
-def _picture_names(metric: Metric, row: Mapping[str, Any], key: bytes) -> dict[str, str]:
-    """`key` stands in where a content has no hash."""
-    contents = {"image": (row["sha256"] or key) + _decoder_of(row["image"])}
-    if metric.info.needs_reference:
-        contents["reference"] = (row["reference_sha256"] or key + b"reference") + _decoder_of(row["reference"])
-        contents["map"] = contents["image"] + contents["reference"] + metric.key.encode()
-    return {part: f"{hashlib.sha256(content).hexdigest()[:32]}.jpg" for part, content in contents.items()}
-
-
-def _decoder_of(name: str) -> bytes:
-    """So that a picture is made again when its pixels change."""
-    format = EXTENSIONS.get(extension_of(name))
-    return b"" if format is None or format.as_first_released else format.condition.encode()
+def _settings(state: State) -> dict[str, Any] | None:
+    """By what seems to tell the encoder's settings apart, or by format where that makes too many groups."""
+    results, standard = Results(state), state.plan.standard
+    for by in ((), ("format",)):
+        if len(groups := Groups(results, Grouping(results.schema, by))) <= _GROUPS:
+            summary = groups.summary()
+            threshold = None if standard.curves else standard.threshold
+            is_higher = summary["metrics"][standard.metric] == "higher"
+            return summary | {"plot": rate_plot(summary["groups"], standard.metric, is_higher, threshold)}
+    return None

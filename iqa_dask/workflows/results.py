@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.models.calibration import Calibration
-from iqa_dask.results.export import as_csv, check_suffix, write_table
+from iqa_dask.results.export import as_csv, write_table
 from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.standard import covered_by
 from iqa_dask.results.summary import commonest_reasons, occurring_statuses, typical_pixels
@@ -20,6 +20,7 @@ from iqa_dask.storage.location import Location, Where
 from iqa_dask.tables import numbers
 from iqa_dask.workflows.calibration import load_calibration
 from iqa_dask.workflows.keywords import DriverKeywords
+from iqa_dask.workflows.outputs import table_file
 
 if TYPE_CHECKING:
     import xarray
@@ -77,12 +78,7 @@ def export(
 ) -> None:
     """To the file `to`, or as CSV to a stream."""
     folder = ResultsFolder.find(Location.of(url, source_options))
-    target = Location.of(to, out_options) if isinstance(to, str | PathLike) else to
-    if isinstance(target, Location):
-        check_suffix(target.suffix)
-        target.check_writable()
-        if folder.owns(target):
-            raise UsageError(f"{target} is part of the results themselves; choose another name.")
+    target = table_file(Location.of(to, out_options), folder) if isinstance(to, str | PathLike) else to
     with open_database(**driver) as database:
         table = folder.table(database)
         schema, slices = table.schema, table.slices()

@@ -24,7 +24,8 @@ def test_poor_without_a_scale_is_a_usage_error(command, gate, pairs, cli):
 
 def test_a_metric_that_drops_out_of_the_judgement_is_named(pairs, cli):
     flags = ["--set", "fsimc.scale=2", "--out", "out"]
-    assert "sff alone decides" in cli("score", *pairing(pairs), *flags, "--fail-on", "poor>0", "--dry-run").err
+    gate = ["--metrics", "fsimc,sff", "--fail-on", "poor>0", "--dry-run"]
+    assert "sff alone decides" in cli("score", *pairing(pairs), *flags, *gate).err
     told = cli("audit", *pairing(pairs), *flags, "--metrics", "fsimc").out
     assert "No image was judged" in told
     assert "Nothing needs attention" not in told

@@ -10,6 +10,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import iqa_dask
+from benchmarks.inputs import photograph
 from tests.support.commands import require
 from tests.support.pictures import blurred, crop, pairing, save, write_rated
 
@@ -71,11 +72,35 @@ def test_the_pages_of_pairs_and_of_an_evaluation(pairs, cli, request):
     cli("score", write_rated(pairs / "rated"), "--metrics", "psnr,gmsd", "--out", "rated-out")
     cli("evaluate", "rated-out", "--report", "evaluation.html", "--bootstrap", 20, "--splits", 20)
     visit = request.getfixturevalue("visit")
-    worst = visit(pairs / "pairs.html").locator("#worst figure").first
-    assert worst.locator("img").evaluate_all("all => all.map(one => one.alt)") == ["reference", "image", "map"]
-    assert "_q20" in worst.inner_text()
+    page = visit(pairs / "pairs.html")
+    worst, shown = page.locator("#worst figure").first, page.locator("#worst .flip").first.locator("img:visible")
+    assert worst.locator(".parts > div").all_inner_texts() == ["master", "copy", "ssimulacra2"]
+    assert all(words in worst.inner_text() for words in ("_q20", "compression"))
+    assert shown.evaluate("image => [image.alt, image.width, image.naturalWidth]") == ["copy at 1:1", 192, 192]
+    worst.locator(".flip").press("Space")
+    assert shown.get_attribute("alt") == "master at 1:1"
+    assert page.locator("#settings circle title").all_text_contents() == ["*_q20.jpg", "*_q80.jpg"]
     page = visit(pairs / "evaluation.html")
     assert (page.locator("img").count(), "F-test" in page.inner_text("main")) == (2, True)
+
+
+@pytest.mark.slow
+def test_a_pair_is_shown_where_it_is_worst_by_the_metric_that_found_it(tmp_path, client):
+    master = photograph(1500, 1100)
+    copy = master.copy()
+    copy[800:900, 1200:1300] = 128
+    save(tmp_path / "masters/a.png", master)
+    save(tmp_path / "copies/a.png", copy)
+    save(tmp_path / "masters/b.png", crop(0))
+    save(tmp_path / "copies/b.png", crop(0)[..., ::-1])  # which ssim, seeing only grey, barely minds
+    job = {"reference": tmp_path / "masters", "report": tmp_path / "page.html", "client": client}
+    iqa_dask.score(tmp_path / "copies", metrics="ssim,psnr", **job)
+    first, second = (tmp_path / "page.html").read_text().split("<figure")[1:]
+    assert "b.png" in first
+    assert ">psnr</div>" in first
+    sources = re.findall('at 1:1" src="data:image/webp;base64,([^"]*)', second)
+    of_copy, of_master = (np.asarray(Image.open(io.BytesIO(base64.b64decode(source)))) for source in sources)
+    assert (of_copy != of_master).sum() == (copy != master).sum()
 
 
 @pytest.mark.slow

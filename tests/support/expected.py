@@ -96,3 +96,34 @@ PIQ = {
     ("camera", "posterize"): (0.930410651, 0.117862549),
 }
 # fmt: on
+
+# From the program of SSIMULACRA 2's authors.
+SSIMULACRA2 = {
+    ("astronaut", "blur"): -7.0391,
+    ("astronaut", "noise"): 43.3032,
+    ("astronaut", "posterize"): 9.1224,
+    ("astronaut", "swap_channels"): -61.5914,
+    ("coffee", "blur"): 0.7599,
+    ("coffee", "noise"): 42.3812,
+    ("coffee", "posterize"): 23.521,
+    ("coffee", "swap_channels"): -60.6372,
+    ("chelsea", "blur"): 31.2968,
+    ("chelsea", "noise"): 45.0071,
+    ("chelsea", "posterize"): 15.9764,
+    ("chelsea", "swap_channels"): -20.207,
+    ("camera", "blur"): 5.9297,
+    ("camera", "noise"): 6.7706,
+    ("camera", "posterize"): -26.3799,
+    ("odd", "blur"): 52.6627,
+    ("odd", "noise"): 39.7981,
+    ("odd", "posterize"): 49.4847,
+    ("odd", "swap_channels"): -28.904,
+    ("mosaic640", "blur"): 16.0342,
+    ("mosaic640", "noise"): 43.9642,
+    ("mosaic640", "posterize"): 15.8126,
+    ("mosaic640", "swap_channels"): -62.8297,
+    ("mosaic1152", "blur"): 24.4357,
+    ("mosaic1152", "noise"): 45.6761,
+    ("mosaic1152", "posterize"): 15.5997,
+    ("mosaic1152", "swap_channels"): -63.6747,
+}

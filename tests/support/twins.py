@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view as windows
 from scipy import ndimage, signal
+from scipy.ndimage import correlate1d
+
+from iqa_dask.metrics.ssimulacra2.weights import WEIGHTS
 
 
 def similarity(a, b, constant):
@@ -157,3 +160,44 @@ def sff(reference, copy, detector):
     x, y = mean_r[kept] - mean_r[kept].mean(), mean_d[kept] - mean_d[kept].mean()
     luminance = (x @ y + 0.001) / (np.sqrt((x @ x) * (y @ y)) + 0.001)
     return 0.8 * luminance + 0.2 * similarity(a[visible], b[visible], 0.08).mean()
+
+
+def ssimulacra2(reference, copy):
+    """As its authors write it, in float64. The images are on the scale 0 to 255."""
+    taps = np.array([0.00941437, 0.03601111, 0.10933537, 0.21292859, 0.26462111])
+    taps, bias = np.concatenate([taps, taps[-2::-1]]), 0.0037930732552754493
+    cones = [
+        [0.30, 0.622, 0.078],
+        [0.23, 0.692, 0.078],
+        [0.24342268924547819, 0.20476744424496821, 0.55180986650955360],
+    ]
+
+    def linear(image):
+        levels = np.atleast_3d(image) * np.ones(3) / 255
+        return np.where(levels <= 0.04045, levels / 12.92, ((levels + 0.055) / 1.055) ** 2.4)
+
+    def halved(image):
+        even = np.pad(image, ((0, len(image) % 2), (0, image.shape[1] % 2), (0, 0)), "edge")
+        return even.reshape(len(even) // 2, 2, -1, 2, 3).mean(axis=(1, 3))
+
+    def xyb(image):
+        long, medium, short = np.moveaxis(np.cbrt(image @ np.transpose(cones) + bias) - np.cbrt(bias), 2, 0)
+        return np.array([7 * (long - medium) + 0.42, (long + medium) / 2 + 0.01, short - (long + medium) / 2 + 0.55])
+
+    def blur(planes):
+        return correlate1d(correlate1d(planes, taps, 1, mode="constant"), taps, 2, mode="constant")
+
+    pyramid = [(linear(reference), linear(copy))]
+    while len(pyramid) < 6 and min(pyramid[-1][0].shape[:2]) >= 8:
+        pyramid.append(tuple(map(halved, pyramid[-1])))
+    pooled = []
+    for p, q in (map(xyb, pair) for pair in pyramid):
+        u, v = blur(p), blur(q)
+        likeness = (2 * (blur(p * q) - u * v) + 0.0009) / (blur(p * p) - u * u + blur(q * q) - v * v + 0.0009)
+        edges = (1 + abs(q - v)) / (1 + abs(p - u)) - 1
+        maps = np.maximum([1 - (1 - (u - v) ** 2) * likeness, edges, -edges], 0)
+        pooled.append([maps.mean(axis=(2, 3)), (maps**4).mean(axis=(2, 3)) ** 0.25])
+    listed = np.transpose(pooled, (3, 0, 1, 2)).ravel()  # by channel, scale, norm and map
+    t = 0.9562382616834844 * (listed @ WEIGHTS[: len(listed)])
+    t = 2.326765642916932 * t - 0.020884521182843837 * t**2 + 0.00006248496625763138 * t**3
+    return 100 - 10 * max(t, 0) ** 0.6276336467831387

@@ -29,3 +29,7 @@ document.querySelector("#filter")?.addEventListener("input", ({ target }) => {
     item.hidden = !words.every(word => text.includes(word));
   }
 });
+
+for (const flip of document.querySelectorAll(".flip")) {
+  flip.addEventListener("click", () => (flip.ariaPressed = flip.ariaPressed !== "true"));
+}
