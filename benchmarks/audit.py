@@ -16,6 +16,7 @@ from benchmarks.measuring import in_turn, peak_gigabytes, report
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.images.decode import Opened, Rules
+from iqa_dask.metrics.perceptual_hash import PerceptualHash
 from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.backbone import weights
@@ -28,7 +29,10 @@ CLEANVISION = "import sys, cleanvision; cleanvision.Imagelab(sys.argv[1]).find_i
 
 def _audited(data):
     hashlib.sha256(data).digest()
-    Photo().score(picture := Picture(Opened(data, Rules()).pixels(Photo.about.view)), picture)
+    picture = Picture(Opened(data, Rules()).pixels(Photo.about.view))
+    Photo().score(picture, picture)
+    PerceptualHash().score(picture, picture)
+    return picture
 
 
 def one_photograph():
@@ -36,6 +40,9 @@ def one_photograph():
     data = encoded(photograph(4000, 3000), "JPEG", quality=92)
     ours, pillow = in_turn(lambda: _audited(data), lambda: np.asarray(Image.open(io.BytesIO(data))), rounds=25)
     report("One 12 MP JPEG: time to audit over Pillow's to decode", ours / pillow, at_most=1, times=(ours, pillow))
+    pixels = _audited(data).pixels
+    (hashing,) = in_turn(lambda: PerceptualHash().score(picture := Picture(pixels), picture), rounds=25)
+    report("  the share of that which is hashing", hashing / ours, at_most=0.05, times=(hashing, ours))
 
 
 def a_workers_memory():

@@ -4,6 +4,7 @@ import pyarrow as pa
 
 from iqa_dask.audits.comparison import Comparison
 from iqa_dask.results.grades import Grades
+from iqa_dask.results.limits import STATUSES
 from iqa_dask.storage.database import Database, Table
 from iqa_dask.tables import TEXT
 
@@ -21,7 +22,10 @@ CHANGES = (
     "moved",
     "new",
 )
-SCHEMA = pa.schema({"finding": TEXT, "image": TEXT, "score": pa.float64(), "detail": TEXT, "since": TEXT})
+COPIES = ("duplicate", "near_duplicate")
+NAMES = (*COPIES, "poor", *STANDING, *(status for status in STATUSES if status != "ok"), *CHANGES)
+IN_CSV = pa.schema({"finding": TEXT, "image": TEXT, "score": pa.float64(), "detail": TEXT, "since": TEXT})
+SCHEMA = IN_CSV.append(pa.field("keeper", TEXT)).append(pa.field("is_master", pa.bool_()))
 WORSE_BY, SMALLER_BY = 5.0, 2.0  # points of 100; times the pixels
 _FEWEST_TO_VANISH = 2  # files of a folder
 
@@ -58,9 +62,10 @@ class Findings:
                 detail="$cause || ' changed, but its size and date did not; restore it from ' "
                 "|| coalesce('the intact copy ' || intact_copy, 'a backup') || ', or accept it.'",
                 since="corrupted_since",
+                is_master=of_masters,
                 cause=cause,
             )
-        self._add("restored", f"{comparison.present} WHERE is_restored")
+        self._add("restored", f"{comparison.present} WHERE is_restored", is_master=of_masters)
 
     def add_failures(self, comparison: Comparison, grades: Grades, is_outage: bool) -> None:
         """Files without a full score. In an outage, no file is blamed for being unreadable."""
@@ -76,7 +81,7 @@ class Findings:
                 "newly_unreadable", f"{unreadable} AND was_unreadable_since IS NULL", "read_error", "unreadable_since"
             )
         self._database.run(
-            f"""INSERT INTO {self.table} SELECT status, image, grade, reason, NULL FROM {grades.rows}
+            f"""INSERT INTO {self.table} SELECT status, image, grade, reason, NULL, NULL, false FROM {grades.rows}
             WHERE status NOT IN ('ok', 'damaged') ORDER BY status, row"""
         )
         self._add("poor", f"(SELECT *, grade AS score FROM {grades.rows}) WHERE poor", detail="causes")
@@ -137,18 +142,27 @@ class Findings:
         )
 
     def add_duplicates(self, duplicates: Table) -> None:
-        """Every file of a group but its first."""
-        self._add(
-            "duplicate",
-            f"(SELECT *, NULL AS score FROM {duplicates}) WHERE image <> first",
-            "'same content as ' || first",
-        )
+        """A copy with the same bytes as another is a `duplicate`, even if both are near copies of their keeper."""
+        copies, detail = f"{duplicates} WHERE copy_of <> ''", "why || '; keep ' || copy_of"
+        self._add("duplicate", f"{copies} AND has_twin", detail, keeper="copy_of")
+        self._add("near_duplicate", f"{copies} AND NOT has_twin", detail, keeper="copy_of")
 
-    def _add(self, kind: str, source: str, detail: str = "''", since: str = "NULL", **parameters: object) -> None:
+    def _add(
+        self,
+        kind: str,
+        source: str,
+        detail: str = "''",
+        since: str = "NULL",
+        keeper: str = "NULL",
+        is_master: bool = False,
+        **parameters: object,
+    ) -> None:
         """`source` is SQL for rows with `image` and `score`."""
         self._database.run(
-            f"INSERT INTO {self.table} SELECT $kind, image, score, {detail}, {since} FROM {source} ORDER BY image",
+            f"""INSERT INTO {self.table} SELECT $kind, image, score, {detail}, {since}, {keeper}, $is_master
+            FROM {source} ORDER BY image""",
             kind=kind,
+            is_master=is_master,
             **parameters,
         )
 

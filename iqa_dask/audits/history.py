@@ -11,12 +11,14 @@ from typing import Any
 from iqa_dask.audits.baseline import Baseline
 from iqa_dask.errors import CorruptError, UsageError, check_format
 from iqa_dask.storage.base import MissingError
-from iqa_dask.storage.database import Database
+from iqa_dask.storage.database import Database, Table
 from iqa_dask.storage.location import Location
+from iqa_dask.tables import parquet_slices, write_parquet
 
-FORMAT_VERSION = 2
-REPORT, FINDINGS, SUMMARY = "report.html", "findings.csv", "summary.json"
-FILES, MASTERS = "files.parquet", "masters.parquet"
+FORMAT_VERSION = 3
+REPORT, FINDINGS, DUPLICATES, SUMMARY = "report.html", "findings.csv", "duplicates.csv", "summary.json"
+FILES, MASTERS, LISTED, CONFIRMED = "files.parquet", "masters.parquet", "findings.parquet", "confirmed.parquet"
+_OF_EVERY_RUN, _OF_THE_LAST = (REPORT, FINDINGS, DUPLICATES, SUMMARY), (FILES, MASTERS, LISTED, CONFIRMED)
 
 log = logging.getLogger(__name__)
 
@@ -62,16 +64,32 @@ class History:
                 log.warning(f"{file} is missing or damaged, so this audit is not compared with the last.")
             return None
 
-    def remember(self, run: str, name: str, baseline: Baseline) -> None:
-        draft = baseline.write()
+    def table(self, database: Database, summary: Mapping[str, Any] | None, name: str) -> Table | None:
+        """One that the run of that summary stored, if it is there and whole."""
+        if summary is None:
+            return None
+        try:
+            with (self.folder(summary["run"]) / name).opened(database.folder) as stream:
+                slices = parquet_slices(stream)
+                return database.load("stored", next(slices).schema, slices)
+        except (MissingError, CorruptError):
+            return None
+
+    def remember(self, run: str, name: str, rows: Baseline | Table) -> None:
+        draft = (
+            rows.write()
+            if isinstance(rows, Baseline)
+            else write_parquet(rows.database.new_file(), rows.schema, rows.slices())
+        )
         (self.folder(run) / name).upload(draft)
         draft.unlink()
 
-    def record(self, summary: Mapping[str, Any], report: bytes, findings: Path) -> None:
+    def record(self, summary: Mapping[str, Any], report: bytes, tables: Mapping[str, Path]) -> None:
         folder = self.folder(summary["run"])
         for place in (folder, self.latest) if summary["finished"] else (folder,):
             (place / REPORT).write(report)
-            (place / FINDINGS).upload(findings)
+            for name, file in tables.items():
+                (place / name).upload(file)
             (place / SUMMARY).write(json.dumps(summary, indent=2, allow_nan=False).encode())
 
     def prune(self, finished: list[str]) -> None:
@@ -79,8 +97,8 @@ class History:
         runs, spent = self.root / "runs", []
         for name in runs.names():
             run, _, file = name.partition("/")
-            kept_runs = finished[-1:] if file in (FILES, MASTERS) else finished
-            if file in (REPORT, FINDINGS, SUMMARY, FILES, MASTERS) and run not in kept_runs:
+            kept_runs = finished[-1:] if file in _OF_THE_LAST else finished
+            if file in (*_OF_EVERY_RUN, *_OF_THE_LAST) and run not in kept_runs:
                 spent.append(name)
         runs.delete_all(spent)
 

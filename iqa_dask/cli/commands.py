@@ -362,6 +362,30 @@ def accept(
     output.result(iqa_dask.accept(results, images or (), **keywords), as_json, texts.acceptance)
 
 
+@command(
+    app,
+    Flag("null", bool, None, "End each with a zero byte, for xargs -0 or rsync --from0."),
+    Flag(
+        "xmp", str, "DIR", "Also write a sidecar for each, with a rating and keywords, into this mirror of the archive."
+    ),
+    DRIVER,
+    READ_AND_WRITE,
+    name="list",
+)
+def list_files(
+    results: Annotated[str, typer.Argument(metavar="AUDITS", help="The --out of an audit.")],
+    finding: Annotated[
+        list[str], typer.Option(metavar="NAME", help="Such as duplicate, near_duplicate, poor, damaged or corrupted.")
+    ],
+    null: bool = False,
+    **keywords: Any,
+) -> None:
+    """Print the full path or URL of each file that has a finding. A copy is listed only if its keeper is intact."""
+    from iqa_dask.workflows.list_findings import list_findings
+
+    output.paths(list_findings(results, finding, allow_line_breaks=null, **keywords), b"\0" if null else b"\n")
+
+
 @command(app, WEIGHTS, JSON)
 def fetch(weights: str | None = None, as_json: bool = False) -> None:
     """Download the weights of photo's network ahead of time, and check them."""

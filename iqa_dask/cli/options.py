@@ -53,7 +53,9 @@ def panel(title: str, *flags: Flag) -> tuple[Flag, ...]:
     return tuple(replace(flag, panel=title) for flag in flags)
 
 
-def command(app: typer.Typer, *groups: Flag | Iterable[Flag]) -> Callable[[Callable[..., int | None]], None]:
+def command(
+    app: typer.Typer, *groups: Flag | Iterable[Flag], name: str = ""
+) -> Callable[[Callable[..., int | None]], None]:
     """Registers a function that names its arguments, and takes these flags as keywords."""
     flags = [flag for group in (*groups, LOGGING) for flag in ([group] if isinstance(group, Flag) else group)]
     by_keyword = {flag.parameter().name: flag for flag in flags}
@@ -81,7 +83,7 @@ def command(app: typer.Typer, *groups: Flag | Iterable[Flag]) -> Callable[[Calla
         parameters = [*(p.replace(kind=p.KEYWORD_ONLY) for p in own), *(flag.parameter() for flag in flags)]
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        app.command(function.__name__, help=function.__doc__)(call)
+        app.command(name or function.__name__, help=function.__doc__)(call)
 
     return register
 

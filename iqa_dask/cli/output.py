@@ -2,7 +2,9 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterator
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +27,13 @@ def result(found: Any, as_json: bool, as_text: Callable[[Any], Iterator[str]]) -
 
 def show(*lines: str) -> None:
     print(*map(printable, lines), sep="\n")
+
+
+def paths(found: Iterable[str], end: bytes) -> None:
+    """Byte for byte for another program, and safely for a terminal."""
+    is_terminal = sys.stdout.isatty()
+    for path in found:
+        sys.stdout.buffer.write(os.fsencode(printable(path) if is_terminal else path) + end)
 
 
 def mention(**places: object) -> None:

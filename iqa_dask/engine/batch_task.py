@@ -115,13 +115,17 @@ class _Scorer:
 
     def _decode_and_measure(self, row: Row, opened: Opened, metrics: list[Metric], record: RecordDraft) -> list[Metric]:
         """Returns the metrics that are left for tiles."""
+        whole = [metric for metric in metrics if not metric.info.view]
+        is_tiled = bool(whole) and opened.shape[0] * opened.shape[1] > self._assignment.tile_above
         picture = None
         for metric in [metric for metric in metrics if metric.info.view]:
-            picture = Picture(opened.pixels(metric.info.view))
+            if not metric.info.takes_any_view:
+                picture = Picture(opened.pixels(metric.info.view))
+            elif picture is None:
+                picture = Picture(opened.pixels(None if whole and not is_tiled else metric.info.view))
             record.decoded(opened.shape, opened.notes, opened.depends)
             record.scored(metric, _measure(metric, picture, picture))
-        whole = [metric for metric in metrics if not metric.info.view]
-        if (picture and not whole) or (whole and opened.shape[0] * opened.shape[1] > self._assignment.tile_above):
+        if is_tiled or (picture and not whole):
             return whole
         if picture is None or picture.shape != opened.shape:
             picture = Picture(opened.pixels())

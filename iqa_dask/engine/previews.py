@@ -14,12 +14,13 @@ from iqa_dask.metrics.picture import Picture
 from iqa_dask.reports.pictures import THUMBNAIL, detail, fitted_shape, heat_map_thumbnail, thumbnail, worst_region
 
 _MAPPED_SIDE = 5000
+_SIDES = {"thumbnail": THUMBNAIL, "large": 720}
 
 
 def make_previews(
-    reader: Reader, rules: Rules, metric: Metric, row: Mapping[str, Any], names: Mapping[str, str]
+    reader: Reader, rules: Rules, metric: Metric | None, row: Mapping[str, Any], names: Mapping[str, str]
 ) -> dict[str, bytes]:
-    """`names` has the file name of each part: `image`, and for a pair `reference`, `map` and the two details.
+    """`names` has the file name of each part: `thumbnail`, `large`, or those of a pair.
 
     An image that has changed or gone since it was scored gets no pictures.
     """
@@ -28,10 +29,10 @@ def make_previews(
         return Picture(Opened(fetch_one(reader, file_of(row, side)).data, rules).pixels(view))
 
     with suppress(RowError, UndefinedError, MemoryError):
-        if "map" in names:
+        if metric and "map" in names:
             parts = _of_pair(metric, picture("reference"), picture("image"))
         else:
-            parts = {"image": thumbnail(picture("image", THUMBNAIL**2))}
+            parts = {part: thumbnail(picture("image", _SIDES[part] ** 2), _SIDES[part]) for part in names}
         return {names[part]: data for part, data in parts.items()}
     return {}
 

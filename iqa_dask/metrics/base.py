@@ -60,6 +60,7 @@ class Info:
     higher_is_better: bool = True
     needs_reference: bool = True
     view: int | None = None  # wants the image shrunk to about this many pixels, when it is larger
+    takes_any_view: bool = False  # but makes do with the image at whatever size is decoded already
     note_column: str = ""  # where results show the note of a score that is defined
     note_is_cause: bool = False  # that note says why an image is poor
     decides_alone: bool = False  # which images are poor, whatever other metrics a job has

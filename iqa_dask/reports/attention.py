@@ -64,9 +64,10 @@ def _troubles(counts: Counter[str], audit: Mapping[str, Any] | None) -> Iterator
 def _remarks(counts: Counter[str], audit: Mapping[str, Any]) -> Iterator[str]:
     if counts["archived"]:
         yield f"{counted(counts['archived'], 'object is', 'objects are')} in cold storage, and cannot be verified."
-    if counts["duplicate"]:
-        duplicates = counted(counts["duplicate"], "exact duplicate wastes", "exact duplicates waste")
-        yield f"{duplicates} {in_bytes(audit['wasted_bytes'])}."
+    copies = {"exact duplicate": counts["duplicate"], "near duplicate": counts["near_duplicate"]}
+    if any(copies.values()):
+        named = " and ".join(counted(count, kind) for kind, count in copies.items() if count)
+        yield f"{named} {'wastes' if sum(copies.values()) == 1 else 'waste'} {in_bytes(audit['wasted_bytes'])}."
     kinds = ("new", "changed", "moved", "removed", "returned", "restored")
     if not audit["previous"]:
         yield "There is no earlier audit to compare with."

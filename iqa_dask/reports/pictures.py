@@ -12,12 +12,12 @@ from iqa_dask.metrics.picture import Picture
 Region = tuple[slice, slice]
 THUMBNAIL = 384
 _DETAIL, _STEP = (256, 336), 8
-_MOST_BYTES = 40_000  # of a thumbnail, which bounds the size of a report
+_MOST_BYTES = 50_000  # of a thumbnail, which bounds the size of a report
 _HEAT = np.array([(255, 235, 120), (250, 160, 40), (220, 50, 30), (120, 0, 90)])
 
 
-def thumbnail(picture: Picture) -> bytes:
-    return _small_jpeg(_fitted(picture, THUMBNAIL))
+def thumbnail(picture: Picture, side: int = THUMBNAIL) -> bytes:
+    return _small_jpeg(_fitted(picture, side))
 
 
 def worst_region(loss: Array, shape: Shape) -> Region:

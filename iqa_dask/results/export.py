@@ -16,6 +16,7 @@ from iqa_dask.tables import in_python, write_parquet
 from iqa_dask.text import finite, printable
 
 _RECORDS_AT_ONCE = 10_000
+_VERDICTS = ("poor", "keep")  # which are spelled as in JSON
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -56,7 +57,7 @@ def as_csv(schema: pa.Schema, slices: Iterable[pa.Table], for_terminal: bool = F
 
     yield lines([schema.names])
     for table in slices:
-        columns = [table[name].cast(pa.string()) if name == "poor" else table[name] for name in schema.names]
+        columns = [table[name].cast(pa.string()) if name in _VERDICTS else table[name] for name in schema.names]
         for piece in in_python(*columns):
             yield lines(zip(*piece, strict=True))
 

@@ -91,6 +91,11 @@ class Plan:
         described = [PlannedMetric.of(metric) for metric in metrics]
         return cls(rows, corpus.carried, described, standard, run, holding, source, corpus.match)
 
+    @property
+    def shown_metrics(self) -> list[PlannedMetric]:
+        """Those that have a column. An audit's hash has none, and comes last."""
+        return [metric for metric in self.metrics if metric.outputs[0].columns]
+
     def carried_slice(self, start: int, stop: int) -> pa.Table | None:
         """Under the names that results give those columns."""
         return None if self.carried is None else under_free_names(self.carried.slice(start, stop), OWN_COLUMNS)

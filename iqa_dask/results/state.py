@@ -42,7 +42,7 @@ class State:
     @property
     def score_columns(self) -> dict[str, str]:
         """By the metric's name."""
-        return {metric.name: column_of(place, "score") for place, metric in enumerate(self.plan.metrics)}
+        return {metric.name: column_of(place, "score") for place, metric in enumerate(self.plan.shown_metrics)}
 
     def count(self, condition: str) -> int:
         return int(self.database.value(f"SELECT count(*) FROM {self.table} WHERE {condition}"))
@@ -80,7 +80,7 @@ class State:
             f"if(score_{place} IS NOT NULL OR {_refused(metric, 'failure', 'pair_failure')}, 0, {1 << place})"
             for place, metric in metrics
         )
-        lacks_a_score = " OR ".join(f"score_{place} IS NULL" for place, _ in metrics)
+        lacks_a_score = " OR ".join(f"score_{place} IS NULL" for place in range(len(self.plan.shown_metrics)))
         is_undefined = " OR ".join(f"isnan(score_{place})" for place, _ in metrics)
         why_undefined = ", ".join(f"CASE WHEN isnan(score_{place}) THEN text_{place} END" for place, _ in metrics)
         pair_notes = (

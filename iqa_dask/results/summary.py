@@ -57,7 +57,7 @@ def score_distributions(state: State) -> dict[str, dict[str, Any]]:
     """With each metric's attributes."""
     return {
         metric.name: metric.attributes | distribution(state.database, state.table, f"score_{place}")
-        for place, metric in enumerate(state.plan.metrics)
+        for place, metric in enumerate(state.plan.shown_metrics)
     }
 
 

@@ -63,7 +63,7 @@ class Results:
             "format_version": FORMAT_VERSIONS["results"],
             "iqa_dask_version": __version__,
             "source": plan.source,
-            "metrics": [metric.name for metric in plan.metrics],
+            "metrics": [metric.name for metric in plan.shown_metrics],
         }
         if plan.match:
             about["match"] = plan.match

@@ -2,19 +2,32 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, Unpack
 
 from iqa_dask import __version__
 from iqa_dask.audits import findings as kinds
 from iqa_dask.audits.baseline import Baseline
 from iqa_dask.audits.comparison import Comparison, Occasion
-from iqa_dask.audits.duplicates import Duplicates
+from iqa_dask.audits.duplicates import groups
+from iqa_dask.audits.duplicates.groups import Duplicates
 from iqa_dask.audits.findings import Findings
-from iqa_dask.audits.history import FILES, FORMAT_VERSION, MASTERS, REPORT, History
+from iqa_dask.audits.history import (
+    CONFIRMED,
+    DUPLICATES,
+    FILES,
+    FINDINGS,
+    FORMAT_VERSION,
+    LISTED,
+    MASTERS,
+    REPORT,
+    History,
+)
+from iqa_dask.audits.places import Place
 from iqa_dask.audits.sightings import files_seen, masters_seen
 from iqa_dask.audits.verification import Verification
 from iqa_dask.corpus.corpus import Corpus
@@ -22,17 +35,20 @@ from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.results.export import as_csv
 from iqa_dask.results.grades import Grades
 from iqa_dask.results.state import State
+from iqa_dask.storage.database import Table
 from iqa_dask.storage.location import Where
 from iqa_dask.text import finite
 from iqa_dask.workflows import score
+from iqa_dask.workflows.duplicates import find_duplicates
 from iqa_dask.workflows.job import Job
 from iqa_dask.workflows.keywords import AuditKeywords, showing_keywords
 from iqa_dask.workflows.outcome import Verdict, counted_rows, models_of
 from iqa_dask.workflows.report import AuditParts, report_page
 
-_FINDINGS_COUNTED = ("duplicate", *kinds.STANDING, *kinds.CHANGES)
+_FINDINGS_COUNTED = (*kinds.COPIES, *kinds.STANDING, *kinds.CHANGES)
 COUNTS = ("scored", "verified", "archived", "unseen", *_FINDINGS_COUNTED)
 KEEP = 52
+_FIRST_WITH_HASHES = 3
 log = logging.getLogger(__name__)
 
 
@@ -78,6 +94,8 @@ def run(request: Request) -> tuple[dict[str, Any], Verdict]:
         old_masters = history.baseline(database, previous, MASTERS) or Baseline.empty(database)
         verification = Verification(request.verify, old_files, old_masters)
 
+        if previous and previous["format_version"] < _FIRST_WITH_HASHES:
+            log.warning("This audit reads every image once more, to hash it for finding near duplicates.")
         state = job.run(verification.choose)
         grades = Grades(state)
 
@@ -85,7 +103,7 @@ def run(request: Request) -> tuple[dict[str, Any], Verdict]:
         kept_runs = [*(point["run"] for point in earlier), name][-request.keep :]
         occasion = Occasion(name, started.date().isoformat(), kept_runs[0], grades.standard.identity)
         files, masters = _compared(job.corpus, state, grades, old_files, old_masters, occasion)
-        duplicates = Duplicates(files.present)
+        duplicates = find_duplicates(job, state, files.present, history.table(database, previous, CONFIRMED))
         findings = _findings(job, grades, files, masters, duplicates, is_baseline=remembered is None)
 
         tally = _counts(job, state, grades, files, findings) | {"verified": verification.count(state)}
@@ -100,18 +118,28 @@ def run(request: Request) -> tuple[dict[str, Any], Verdict]:
         summary["has_new_scale"] = remembered is not None and not files.has_same_scale
 
         page = report_page(job, state, grades, tally, AuditParts(summary, findings, duplicates))
-        with (listed := database.new_file()).open("wb") as file:
-            file.writelines(as_csv(kinds.SCHEMA, findings.table.slices()))
+        tables = {
+            FINDINGS: _csv(findings.table, kinds.IN_CSV.names),
+            DUPLICATES: _csv(duplicates.table, groups.COLUMNS),
+        }
         job.confirm()
         if job.faults.outage:
-            history.record(summary, page, listed)
+            history.record(summary, page, tables)
             report = history.folder(name) / REPORT
             raise UnfinishedError(f"The audit is not finished, and {report} has it so far: {job.faults.outage}")
         history.remember(name, FILES, files.next_baseline())
         history.remember(name, MASTERS, masters.next_baseline())
-        history.record(summary, page, listed)
+        history.remember(name, LISTED, findings.table)
+        history.remember(name, CONFIRMED, duplicates.verdicts)
+        history.record(summary, page, tables)
         history.prune(kept_runs)
     return summary, verdict
+
+
+def _csv(table: Table, titles: Sequence[str]) -> Path:
+    with (draft := table.database.new_file()).open("wb") as file:
+        file.writelines(as_csv(table.slice(0, 0, titles).schema, table.slices(titles)))
+    return draft
 
 
 def _compared(
@@ -169,6 +197,7 @@ def _summary(
         "run": run,
         "started": started.isoformat(timespec="seconds"),
         "source": state.plan.source,
+        "places": {side: asdict(place) for side, place in Place.of(job.corpus.reader).items()},
         "finished": not job.faults.outage,
         "counts": tally,
         "not_judged": grades.other_kinds,

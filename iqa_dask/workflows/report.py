@@ -3,10 +3,14 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
-from iqa_dask.audits.duplicates import Duplicates
+from iqa_dask.audits.duplicates.groups import Duplicates
 from iqa_dask.audits.findings import CHANGES, STANDING, Findings
+from iqa_dask.audits.places import Place
 from iqa_dask.metrics.base import Metric, in_words
 from iqa_dask.reports.findings import SHOWN, Listing, findings_page
 from iqa_dask.reports.rate_plot import rate_plot
@@ -16,10 +20,13 @@ from iqa_dask.results.groups import Groups
 from iqa_dask.results.state import State
 from iqa_dask.results.summary import score_distributions
 from iqa_dask.results.table import Results
+from iqa_dask.text import printable
 from iqa_dask.workflows.job import Job
 from iqa_dask.workflows.report_pictures import pictures_of
 
-_PHOTOGRAPHS, _PAIRS, _FOLDERS, _DUPLICATES, _BARS, _GROUPS = 48, 24, 25, 100, 20, 60
+_PHOTOGRAPHS, _PAIRS, _FOLDERS, _BARS, _GROUPS = 48, 24, 25, 20, 60
+_DUPLICATES, _MEMBERS = 30, 6  # groups, and files of each
+_LONGEST_PATH = 1000
 
 
 @dataclass(frozen=True)
@@ -36,18 +43,27 @@ def report_page(
 ) -> bytes:
     paired = any(metric.needs_reference for metric in state.plan.metrics if metric.name == grades.standard.metric)
     worst = [(row, _deciding_metric(job, state, row)) for row in grades.worst(_PAIRS if paired else _PHOTOGRAPHS)]
+    members = audit.duplicates.most_wasteful(_DUPLICATES, _MEMBERS) if audit else []
+    pictures, thumbnails = pictures_of(job, state, worst, [member["row"] for member in members])
+    place = Place.of(job.corpus.reader).get("image")
     cards = [
         row
-        | {"scores": {name: row[column] for name, column in state.score_columns.items()}, "pictures": pictures}
-        | {"metric": metric.info.name, "words": in_words(metric.attributes, row["grade"])}
-        for (row, metric), pictures in zip(worst, pictures_of(job, state, worst), strict=True)
+        | {"scores": {name: row[column] for name, column in state.score_columns.items()}, "pictures": parts}
+        | {"metric": metric.info.name, "words": in_words(metric.attributes, row["grade"]), **_whereabouts(place, row)}
+        for (row, metric), parts in zip(worst, pictures, strict=True)
     ]
+    shown = [
+        member | {"thumbnail": thumbnail, **_whereabouts(place, member)}
+        for member, thumbnail in zip(members, thumbnails, strict=True)
+    ]
+    groups = [{"members": list(group)} for _, group in groupby(shown, lambda member: member["group"])]
     return findings_page(
         source=state.plan.source,
         counts=counts,
         grades=grades,
         paired=paired,
         cards=cards,
+        ranked=grades.distribution["n"],
         settings=_settings(state) if paired else None,
         bars=_bars(state, grades),
         failed=_failed(state),
@@ -56,7 +72,7 @@ def report_page(
         audit=audit.summary if audit else None,
         standing=_some_of_each(audit.findings, STANDING) if audit else None,
         changes=_some_of_each(audit.findings, _CHANGES_SHOWN) if audit else None,
-        duplicates=Listing(audit.duplicates.most_wasteful(_DUPLICATES), audit.duplicates.groups) if audit else None,
+        duplicates=Listing(groups, audit.duplicates.groups) if audit else None,
     )
 
 
@@ -118,7 +134,7 @@ def _bars(state: State, grades: Grades) -> list[dict[str, Any]]:
 
 def _worst_folders(state: State, grades: Grades) -> list[dict[str, Any]]:
     folders = state.database.rows(
-        f"""SELECT regexp_replace(image, '/?[^/]*$', '') AS folder, count(*) AS images,
+        f"""SELECT regexp_replace(image, '/?[^/]*$', '') AS folder, count(*) AS images, count(*) OVER () AS folders,
             count(*) FILTER (poor) AS poor_images, count(*) FILTER (status = 'damaged') AS damaged,
             avg(grade) FILTER (isfinite(grade)) AS mean
         FROM {grades.rows} GROUP BY folder
@@ -127,6 +143,16 @@ def _worst_folders(state: State, grades: Grades) -> list[dict[str, Any]]:
         most=_FOLDERS,
     )
     return folders if len(folders) > 1 else []
+
+
+def _whereabouts(place: Place | None, row: Mapping[str, Any]) -> dict[str, str]:
+    """Its `path` for a list and its `link`. A path that a line of text cannot hold exactly is left out."""
+    if place is None:
+        return {"path": "", "link": ""}
+    file = place.file(row["image"])
+    link = Path(file.path).as_uri() if file.is_local else quote(file.url, safe=":/?=&", errors="surrogateescape")
+    is_plain = printable(file.url) == file.url and len(file.url) < _LONGEST_PATH
+    return {"path": file.url if is_plain else "", "link": link if len(link) < 3 * _LONGEST_PATH else ""}
 
 
 def _deciding_metric(job: Job, state: State, row: Mapping[str, Any]) -> Metric:

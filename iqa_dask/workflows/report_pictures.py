@@ -13,11 +13,18 @@ _DETAILS = ("reference_detail", "image_detail")
 _MOST_BYTES = 6_000_000  # of all a page's pictures, which grow by a third when they are embedded
 
 
-def pictures_of(job: Job, state: State, shown: Sequence[tuple[Mapping[str, Any], Metric]]) -> list[dict[str, bytes]]:
-    """For each row of the state, with the metric that graded it: its pictures by part.
+def pictures_of(
+    job: Job, state: State, worst: Sequence[tuple[Mapping[str, Any], Metric]], others: Sequence[int]
+) -> tuple[list[dict[str, bytes]], list[bytes | None]]:
+    """The pictures by part of the worst rows, each given with the metric that graded it; and a thumbnail of other
+    rows."""
+    rows = state.table.take(others).select(["row", "image", "sha256"]).to_pylist()
+    cards = _within_budget(_made(job, state, [*worst, *((row, None) for row in rows)]))
+    return cards[: len(worst)], [parts.get("thumbnail") for parts in cards[len(worst) :]]
 
-    The cache keeps what the last page showed.
-    """
+
+def _made(job: Job, state: State, shown: Sequence[tuple[Mapping[str, Any], Metric | None]]) -> list[dict[str, bytes]]:
+    """The cache keeps what the last page showed."""
     numbers = [row["row"] for row, _ in shown]
     rows = job.corpus.rows.take(numbers).to_pylist()
     keys = state.plan.rows.take(numbers).select(["files", "state"]).to_pylist()
@@ -41,22 +48,27 @@ def pictures_of(job: Job, state: State, shown: Sequence[tuple[Mapping[str, Any],
     if cache:
         cache.write_all({name: data for name, data in found.items() if name not in cached})
         cache.delete_all(cached - wanted)
-    return _within_budget([{part: found[name] for part, name in parts.items() if name in found} for parts in names])
+    return [{part: found[name] for part, name in parts.items() if name in found} for parts in names]
 
 
 def _within_budget(cards: list[dict[str, bytes]]) -> list[dict[str, bytes]]:
-    """Details are lossless, and so large in noisy images. The last cards give theirs up first."""
+    """Details are lossless, and so large in noisy images. They and thumbnails are given up from the last card on."""
     size = sum(len(data) for parts in cards for data in parts.values())
     for parts in reversed(cards):
         if size > _MOST_BYTES:
-            size -= sum(len(parts.pop(part, b"")) for part in _DETAILS)
+            size -= sum(len(parts.pop(part, b"")) for part in (*_DETAILS, "thumbnail"))
     return cards
 
 
-def _picture_names(metric: Metric, row: Mapping[str, Any], key: bytes) -> dict[str, str]:
+def _picture_names(metric: Metric | None, row: Mapping[str, Any], key: bytes) -> dict[str, str]:
     """`key` stands in where a content has no hash."""
-    contents = {"image": (row["sha256"] or key) + _decoder_of(row["image"])}
-    if metric.info.needs_reference:
+    content = (row["sha256"] or key) + _decoder_of(row["image"])
+    if metric is None:
+        contents = {"thumbnail": content}
+    elif not metric.info.needs_reference:
+        contents = {"large": content + b"large"}
+    else:
+        contents = {"image": content}
         contents["reference"] = (row["reference_sha256"] or key + b"reference") + _decoder_of(row["reference"])
         of_pair = contents["image"] + contents["reference"] + metric.key.encode()
         contents |= {part: of_pair + part.encode() for part in ("map", *_DETAILS)}

@@ -49,7 +49,7 @@ def status(
     with open_database(**driver) as database:
         if state := folder.state(database):
             total, counts, reasons = len(state.table), occurring_statuses(state), commonest_reasons(state)
-            metrics = [metric.name for metric in state.plan.metrics]
+            metrics = [metric.name for metric in state.plan.shown_metrics]
         elif finished:  # a table that was copied without its journal
             table = folder.table(database)
             counts = dict(

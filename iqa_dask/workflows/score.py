@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
 from iqa_dask.errors import UsageError
+from iqa_dask.metrics.perceptual_hash import PerceptualHash
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.results.folder import TABLE, ResultsFolder
 from iqa_dask.results.grades import Grades
@@ -118,6 +119,8 @@ def prepared(
         standard = Standard.of(described, scale, poor_below, int(min_pixels or 0))
         if calibration is not None and covered_by(scale, described) and not standard.curves:
             log.warning(f"{standard.metric} decides which copies are poor; leave it out for --calibration to do so.")
+        if audit_counts:
+            chosen = (*chosen, PerceptualHash())
         yield Request(Job(corpus, chosen, standard, folder, given), scale, limits, page)
 
 

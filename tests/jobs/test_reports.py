@@ -3,6 +3,7 @@
 import base64
 import io
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -32,7 +33,9 @@ def visit():
             page.on("request", lambda request: request.url == file.as_uri() or problems.append(request.url))
             page.goto(file.as_uri())
             assert problems == []
-            assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+            assert page.evaluate(
+                "[...document.images].filter(image => image.src).every(image => image.naturalWidth > 0)"
+            )
             assert page.evaluate("document.documentElement.scrollWidth") <= 375
             return page
 
@@ -55,7 +58,7 @@ def test_the_audit_page(tmp_path, client, request):
     sections = page.locator("section").evaluate_all("all => all.map(one => one.id)")
     assert sections == ["changes", "damaged", "worst", "distribution", "folders", "duplicates", "trend"]
     assert all(words in page.locator("#worst figure").first.inner_text() for words in (HOSTILE, "blurred"))
-    for source in page.locator("img").evaluate_all("all => all.map(one => one.src)"):
+    for source in page.locator("figure img").evaluate_all("all => all.map(one => one.src)"):
         assert not Image.open(io.BytesIO(base64.b64decode(source.partition(",")[2]))).getexif()
 
     assert page.locator("#folders tbody .name").all_inner_texts() == ["2020", "2019"]
@@ -65,6 +68,36 @@ def test_the_audit_page(tmp_path, client, request):
     assert "good.jpg" in page.locator("#worst figure").first.inner_text()
     page.fill("#filter", "BLURRED")
     assert (page.locator("#worst figure:visible").count(), page.locator("#damaged tbody tr:visible").count()) == (1, 0)
+
+
+@pytest.mark.slow
+def test_from_opening_the_report_to_a_saved_list(tmp_path, client, visit):
+    archive = tmp_path / "my archive"
+    save(archive / "cat.png", crop(2, 280, 400))
+    save(archive / "mail/cat.jpg", crop(2, 280, 400), quality=60)
+    save(archive / HOSTILE, blurred(crop(0, 400, 400), 5))
+    with ThreadPoolExecutor(1) as pool:  # the browser holds this thread's event loop
+        pool.submit(iqa_dask.audit, archive, out=tmp_path / "audits", client=client).result()
+    page = visit(tmp_path / "audits/latest/report.html")
+    keeper, copy = page.locator("#duplicates figure").all()
+    assert (keeper.inner_text()[:4], keeper.locator("input").count()) == ("Keep", 0)
+    assert copy.locator("a").get_attribute("href") == (archive / "mail/cat.jpg").as_uri()
+
+    page.locator("#worst figure").first.focus()
+    page.keyboard.press("Enter")
+    assert page.locator("#viewer img").evaluate("image => image.naturalWidth") == 400
+    for key in ("x", "ArrowRight", "x", "x", "Escape"):
+        page.keyboard.press(key)
+    assert page.locator("#viewer").is_hidden()
+    page.click("#tick-copies")
+    assert (page.inner_text("#ticked b"), page.locator("figure :checked").count()) == ("2 ticked", 3)
+    wanted = f"{archive / HOSTILE}\n{archive / 'mail/cat.jpg'}\n"
+    with page.expect_download() as download:
+        page.click("#save")
+    assert download.value.path().read_text() == wanted
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    page.click("#copy")
+    assert page.evaluate("navigator.clipboard.readText()") == wanted
 
 
 def test_the_pages_of_pairs_and_of_an_evaluation(pairs, cli, request):
@@ -114,7 +147,7 @@ def test_a_page_stays_small_whatever_the_archive(tmp_path, client):
     (tmp_path / "archive/list.txt").write_text("\n".join(rows))
     iqa_dask.audit(tmp_path / "archive/list.txt", out=tmp_path / "audits", client=client)
     page = (tmp_path / "audits/latest/report.html").read_text()
-    assert (len(page.encode()) < 5e6, len(re.findall("<img", page)), "400 of 5,000 are shown" in page) == (
+    assert (len(page.encode()) < 5e6, len(re.findall('<img alt="photo', page)), "400 of 5,000 are shown" in page) == (
         True,
         48,
         True,

@@ -24,8 +24,8 @@ document.querySelector("#order")?.addEventListener("change", ({ target: { value 
 
 document.querySelector("#filter")?.addEventListener("input", ({ target }) => {
   const words = target.value.toLowerCase().split(/\s+/);
-  for (const item of document.querySelectorAll(".filtered tbody tr, .filtered figure")) {
-    const text = (item.querySelector("figcaption") ?? item).textContent.toLowerCase();
+  for (const item of document.querySelectorAll(".filtered tbody tr, #worst figure, .group")) {
+    const text = (item.matches("figure") ? item.querySelector("figcaption") : item).textContent.toLowerCase();
     item.hidden = !words.every(word => text.includes(word));
   }
 });

@@ -1,0 +1,1 @@
+"""Copies in an archive: finding them, confirming them, and choosing which to keep."""
