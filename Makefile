@@ -10,7 +10,7 @@ install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/py
 # uv leaves Python to compile each module at its first import, which must then be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench models clean
+.PHONY: demo test lint bench models piq clean
 
 demo: $(VENV)/.product
 	$(BIN)/iqa-dask demo
@@ -50,9 +50,14 @@ $(VENV)/.tests: $(VENV)/.product
 	$(call install,--editable '.[$(EXTRAS)]' --group test --group lint)
 	touch $@
 
-# piq asks for torchvision, which none of the metrics that are timed uses.
-$(VENV)/.peers: $(VENV)/.tests
-	$(BIN)/python -m pip install --quiet 'torch==2.13.0'
-	$(call install,--group bench)
+# For the manual's example of a user's metric, and for benchmarks. piq asks for torchvision, which neither uses.
+piq: $(VENV)/.piq
+
+$(VENV)/.piq: $(VENV)/.tests
+	$(BIN)/python -m pip install --quiet --no-compile 'torch==2.13.0'
 	$(call install,--no-deps piq==0.8.0)
+	touch $@
+
+$(VENV)/.peers: $(VENV)/.piq
+	$(call install,--group bench)
 	touch $@

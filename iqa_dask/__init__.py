@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         ssimulacra2,
         sss,
     )
+    from iqa_dask.workflows.metrics import metric
     from iqa_dask.workflows.pack import pack
     from iqa_dask.workflows.results import open_results
     from iqa_dask.workflows.score import score
@@ -48,6 +49,7 @@ __all__ = [
     "fsim",
     "fsimc",
     "gmsd",
+    "metric",
     "ms_ssim",
     "nferm",
     "nferm_features",
@@ -67,6 +69,7 @@ __all__ = [
 ]
 
 _WORKFLOWS = {
+    "metric": "metrics",
     "open_results": "results",
     "score_arrays": "arrays",
     **{name: name for name in ("accept", "audit", "evaluate", "pack", "score", "summarize", "train")},

@@ -2,12 +2,14 @@
 
 import re
 import shlex
+from importlib.util import find_spec
 
 import pytest
 
 from tests.support import s3
 from tests.support.commands import ROOT
 from tests.support.pictures import crop, save, scaled, write_rated
+from tests.support.shards import write_tar
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -23,9 +25,22 @@ def readers_files(tmp_path, bucket, monkeypatch):
         save(tmp_path / f"renditions/{name}_small.jpg", scaled(pixels, 96, 88))
         for folder in ("copies", "pictures", "archive"):
             save(tmp_path / f"{folder}/{name}.jpg", pixels, quality=50)
+    for number in range(2):
+        write_tar(tmp_path / f"shards/{number:03}.tar", [{"__key__": "a", "png": crop(number), "json": {"url": "u"}}])
     bucket.upload(tmp_path)
     write_rated(tmp_path).rename(tmp_path / "ratings.csv")
     monkeypatch.setenv("BUCKET", bucket.path)
+
+
+@pytest.fixture
+def piq(tmp_path, monkeypatch):
+    """It imports torchvision, which the example does not use, and which has no build for this PyTorch."""
+    if not find_spec("piq"):
+        pytest.fail("piq is not installed; run: make piq")
+    (tmp_path / "stubs/torchvision").mkdir(parents=True)
+    (tmp_path / "stubs/torchvision/__init__.py").write_text("")
+    (tmp_path / "stubs/torchvision/models.py").write_text("def __getattr__(name):\n    return None\n")
+    monkeypatch.syspath_prepend(tmp_path / "stubs")
 
 
 @pytest.mark.parametrize(
@@ -35,7 +50,9 @@ def readers_files(tmp_path, bucket, monkeypatch):
         for page in filter(examples, PAGES)
     ],
 )
-def test_examples(page, readers_files, bucket, cli, tmp_path):
+def test_examples(page, readers_files, bucket, cli, tmp_path, request):
+    if "import piq" in page.read_text():
+        request.getfixturevalue("piq")
     names = {}
     for language, written in examples(page):
         text = written.replace(f"s3://{s3.BUCKET}/", bucket / "").replace("tcp://127.0.0.1:8786", cli.scheduler())

@@ -18,7 +18,7 @@ class Place:
 
     @classmethod
     def of(cls, reader: Reader) -> dict[str, "Place"]:
-        """By side. Images in a store have no place of their own."""
+        """By side. Images in a store or a shard have no place of their own."""
         if not isinstance(reader, FileReader):
             return {}
         return {side: cls(escaped(str(reader.root(side))), side in reader.typed) for side in SIDES}

@@ -36,7 +36,8 @@ app = typer.Typer(
 Source = Annotated[
     str,
     typer.Argument(
-        metavar="SOURCE", help="A folder or prefix, a glob, an image, a manifest, a rated database or a zarr store."
+        metavar="SOURCE",
+        help="A folder or prefix, a glob, an image, a manifest, shards, a rated database or a zarr store.",
     ),
 ]
 Results = Annotated[str, typer.Argument(metavar="RESULTS", help="The --out of a score or audit run.")]
@@ -87,7 +88,7 @@ def demo(
 @command(app, JSON)
 def metrics(as_json: bool = False) -> None:
     """List the metrics: kind, range, direction, smallest size and paper."""
-    from iqa_dask.metrics.registry import described
+    from iqa_dask.workflows.metrics import described
 
     output.result(described(), as_json, texts.metric_list)
 
@@ -161,6 +162,9 @@ def status(results: Results, as_json: bool = False, **keywords: Any) -> None:
 @command(
     app,
     Flag("calibrated", bool, None, "Add each metric's predicted opinion, from 0 to 100."),
+    Flag(
+        "where", list[str], "CONDITION", "Only rows that meet it, such as 'photo>=50' or 'poor=false'. May be repeated."
+    ),
     CALIBRATION,
     DRIVER,
     READ_AND_WRITE,
@@ -277,7 +281,16 @@ def evaluate(
         Flag("svr-epsilon", float, "N", "Default: 0.1."),
     ),
     only(
-        SELECTING, "include", "exclude", "all-files", "column", "encoding", "opinion-direction", "allow-missing-chunks"
+        SELECTING,
+        "include",
+        "exclude",
+        "all-files",
+        "column",
+        "encoding",
+        "opinion-direction",
+        "allow-missing-chunks",
+        "carry",
+        "open-archives",
     ),
     only(DECODING, "data-range", "max-pixels", "max-bytes"),
     CLUSTER,

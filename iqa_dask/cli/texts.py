@@ -20,7 +20,8 @@ def table(rows: Sequence[Sequence[object]], texts: int = 1) -> Lines:
 def metric_list(metrics: Sequence[Mapping[str, Any]]) -> Lines:
     def row(about: Mapping[str, Any]) -> list[str]:
         low, high = about["range"]
-        span = f"up to {high}" if low is None else f"{low} and up" if high is None else f"{low} to {high}"
+        spans = {(True, True): "unbounded", (True, False): f"up to {high}", (False, True): f"{low} and up"}
+        span = spans.get((low is None, high is None), f"{low} to {high}")
         return [
             about["name"],
             about["kind"],

@@ -1,14 +1,15 @@
-"""Reading zarr chunks once for a batch."""
+"""Reading chunks, of a zarr array or of a shard, once for a batch."""
 
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from typing import Any, TypeVar, cast
 
-from iqa_dask.arrays import Array
 from iqa_dask.errors import ONCE, CorruptError, RowError, parsing
 
+T = TypeVar("T")
 BUDGET = 1 << 28
 
 
@@ -17,9 +18,9 @@ class ChunkCache:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._chunks: OrderedDict[Hashable, tuple[Future[Array], int]] = OrderedDict()
+        self._chunks: OrderedDict[Hashable, tuple[Future[Any], int]] = OrderedDict()
 
-    def get(self, key: Hashable, size: int, load: Callable[[], Array]) -> Array:
+    def get(self, key: Hashable, size: int, load: Callable[[], T]) -> T:
         with self._lock:
             mine = key not in self._chunks
             future, _ = self._chunks.setdefault(key, (Future(), size))
@@ -31,7 +32,7 @@ class ChunkCache:
                 future.set_result(load())
             except Exception as error:
                 future.set_exception(error)
-        return future.result()
+        return cast(T, future.result())
 
 
 def broken_chunk(cause: str, cure: str) -> RowError:

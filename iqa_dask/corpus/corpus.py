@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,11 @@ from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import TEXT, mask, numbers
 from iqa_dask.text_files import check_encoding
 
+if TYPE_CHECKING:
+    from iqa_dask.corpus.shards.source import Shards
+
 SIDES = ("image", "reference")
+SAMPLE_KEY = "shard:key"  # a carried column that results show as `key`, which a plan uses for its own
 FILES = pa.schema(
     {
         "name": TEXT,  # which is shown
@@ -60,6 +64,8 @@ class Selection:
     allow_missing_chunks: bool = False
     pair_by: str = "path"
     encoding: str | None = None
+    carry: Sequence[str] = ()
+    open_archives: bool = False
 
     def __post_init__(self) -> None:
         check_encoding(self.encoding)
@@ -67,7 +73,7 @@ class Selection:
             raise UsageError(f"--pair-by takes 'path' or 'name', not '{self.pair_by}'.")
         if self.opinion_direction not in (None, "higher", "lower"):
             raise UsageError(f"--opinion-direction takes 'higher' or 'lower', not '{self.opinion_direction}'.")
-        for name in ("include", "exclude"):
+        for name in ("include", "exclude", "carry"):
             if isinstance(patterns := getattr(self, name), str):
                 object.__setattr__(self, name, (patterns,))
 
@@ -80,7 +86,7 @@ class Reader:
     def root(self, side: str) -> Location:
         raise NotImplementedError
 
-    def session(self) -> Read:
+    def session(self, files: Sequence[File]) -> Read:
         """A function, safe in threads, that reads the files of one batch and shares what they share."""
         raise NotImplementedError
 
@@ -91,6 +97,10 @@ class Reader:
     def witness(self, file: File) -> Location:
         """An object that a worker must be able to see."""
         raise NotImplementedError
+
+    def location(self, file: File) -> Location | None:
+        """If it is a file of its own."""
+        return None
 
     def pixels(self, rows: pa.Table) -> Array:
         """A guess for each row, to size batches before any header is read."""
@@ -129,6 +139,7 @@ class Corpus:
     is_in_scope: Callable[[str], bool] = lambda name: True  # whether a file of this name would have been listed
     unfinished: Listing | None = None
     match: str | None = None  # the pattern that paired it
+    shards: "Shards | None" = None  # that are yet to be opened, and until then it has no rows
 
     @property
     def database(self) -> Database:

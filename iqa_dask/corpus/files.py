@@ -1,5 +1,6 @@
 """Reading loose files and objects."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from iqa_dask.corpus.corpus import File, Read, Reader, changed
@@ -20,10 +21,13 @@ class FileReader(Reader):
         root, path = self.root(file.side), unescaped(file.path)
         return root.resolve(path) if file.side in self.typed else root / path
 
+    def location(self, file: File) -> Location:
+        return self.witness(file)
+
     def identity(self, file: File) -> str:
         return self.witness(file).url
 
-    def session(self) -> Read:
+    def session(self, files: Sequence[File]) -> Read:
         return self._read
 
     def _read(self, file: File) -> bytes:

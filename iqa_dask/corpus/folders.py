@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from iqa_dask.corpus.corpus import FILES, Corpus, Selection, rows_of, without_references
 from iqa_dask.corpus.files import FileReader
-from iqa_dask.corpus.listing import OTHER_FILES, FolderListing
+from iqa_dask.corpus.listing import ARCHIVES, OTHER_FILES, FolderListing
 from iqa_dask.corpus.match import Match
 from iqa_dask.corpus.names import escaped
 from iqa_dask.corpus.pairing import Masters
@@ -127,5 +127,7 @@ def nothing_in(source: Location, skipped: Counter[str]) -> UsageError:
     if not +skipped:
         return UsageError(f"{source} does not exist or holds no images; check the path.")
     cure = "use --all-files if images lack an extension" if skipped[OTHER_FILES] else "check the path and any globs"
+    if skipped[ARCHIVES]:
+        cure = "use --open-archives to look inside its tar, zip and Parquet files"
     found = ", ".join(f"{kind}: {count:,}" for kind, count in skipped.items())
     return UsageError(f"{source} holds no images to score ({found}); {cure}.")

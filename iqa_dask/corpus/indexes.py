@@ -38,9 +38,11 @@ class Index:
     def has_references(self) -> bool:
         return bool(self._database.value(f"SELECT count(name) FROM {self._references}"))
 
-    def corpus(self, reader: Reader, carried: Spool | None) -> Corpus:
-        lacking = "CASE WHEN reference.name IS NULL THEN 'The manifest names no reference for it; add one.' END"
-        has_references = self.has_references
+    def corpus(self, reader: Reader, carried: Spool | None, unpaired: str = "") -> Corpus:
+        """`unpaired` is a reason of ours for rows without a reference, where all should have one."""
+        reason = unpaired or "The manifest names no reference for it; add one."
+        lacking = f"CASE WHEN reference.name IS NULL THEN '{reason}' END"
+        has_references = bool(unpaired) or self.has_references
         joined = f"{self.images} AS image POSITIONAL JOIN {self._references} AS reference"
         rows = rows_of(self._database, joined, unpaired=lacking if has_references else "NULL")
         self.images.drop()

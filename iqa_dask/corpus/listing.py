@@ -11,6 +11,7 @@ from iqa_dask.corpus.globs import compiled, matcher, split_glob
 from iqa_dask.corpus.litter import Litter
 from iqa_dask.corpus.match import Match
 from iqa_dask.corpus.names import escaped, unescaped
+from iqa_dask.corpus.shards.members import format_of
 from iqa_dask.images.formats import EXTENSIONS, extension_of
 from iqa_dask.storage.base import Entry, Fault
 from iqa_dask.storage.database import Database
@@ -22,7 +23,7 @@ _NEVER_IMAGES = {
     **dict.fromkeys(["xmp", "aae", "thm", "pp3", "dop", "json", "xml", "txt", "md", "csv", "ini", "db"], "sidecars"),
     **dict.fromkeys(["mp4", "mov", "avi", "mkv", "m4v", "mts", "m2ts", "mpg", "3gp", "wmv", "webm", "lrv"], "videos"),
 }
-OTHER_FILES, OWN_OUTPUT = "other files", "iqa-dask output"
+OTHER_FILES, OWN_OUTPUT, ARCHIVES = "other files", "iqa-dask output", "archives"
 _LISTED = pa.schema(
     {
         "name": TEXT,
@@ -46,6 +47,7 @@ class FolderListing:
         if (glob := split_glob(source)) and not next(source.walk(), None):
             self.folder, pattern = glob
         self.count = 0
+        self.archives: list[Entry] = []  # with --open-archives
         self._database, self._selection = database, selection
         self._glob = compiled(pattern) if pattern else None
         self._included, self._excluded = matcher(selection.include), matcher(selection.exclude)
@@ -114,7 +116,9 @@ class FolderListing:
             path = path.removesuffix("/") + "/"  # for all we know, it is a folder
         is_unlisted_folder = bool(entry.problem) and path.endswith("/")
         if (kind := self._left_out_as(path, is_unlisted_folder)) is not None:
-            if kind:
+            if kind == ARCHIVES and self._selection.open_archives:
+                self.archives.append(entry)
+            elif kind:
                 self._skipped[kind] += 1
             return None
         name, status = escaped(path), None
@@ -130,13 +134,17 @@ class FolderListing:
             return ""
         if self._glob and not is_unlisted_folder and not self._glob.match(path):
             return ""
-        if self._excluded(path) or (self._selection.include and not is_unlisted_folder and not self._included(path)):
+        # Whether an archive has what --include wants shows only inside it.
+        may_hold_images = is_unlisted_folder or (self._selection.open_archives and bool(format_of(path)))
+        if self._excluded(path) or (self._selection.include and not may_hold_images and not self._included(path)):
             return "excluded"
         if kind := self._litter.kind(path):
             return kind
         extension = extension_of(path)
         if is_unlisted_folder or extension in EXTENSIONS:
             return None
+        if format_of(path):
+            return ARCHIVES
         if not path or path.endswith("/"):
             return "directory markers"
         takes_any_extension = self._selection.all_files or self._selection.include

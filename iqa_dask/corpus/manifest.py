@@ -38,12 +38,19 @@ def open_manifest(database: Database, manifest: Location, reference: Location | 
         encoding=selection.encoding,
         named_files=lambda sheet: named_files(sheet, chosen, folders),
     )
-    sheets = reader.slices(manifest, database.folder)
-    first = next(sheets)
+    return from_sheets(database, reader.slices(manifest, database.folder), manifest.parent, reference, selection)
+
+
+def from_sheets(
+    database: Database, sheets: Iterator[Sheet], folder: Location, reference: Location | None, selection: Selection
+) -> Corpus:
+    """Relative paths start in `folder`."""
+    check_roles(chosen := selection.columns)
+    folders, first = {"image": folder, "reference": reference or folder}, next(sheets)
     roles = find_roles(first, chosen)
     if "image" not in roles:
         found = ", ".join(first.cells.column_names)
-        raise UsageError(f"{manifest} has no image column, only {found}; name it with --column image=NAME.")
+        raise UsageError(f"{first.name} has no image column, only {found}; name it with --column image=NAME.")
     index, carried = Index(database, selection), Carried(database, roles, selection)
     match = Match(selection.match) if selection.match else None
     for sheet in chain([first], sheets):
@@ -57,10 +64,10 @@ def open_manifest(database: Database, manifest: Location, reference: Location | 
 
     if not index.has_references:
         images_sql = f"(SELECT *, rowid AS place FROM {index.images})"
-        corpus = References(database, reference, manifest.parent, selection).corpus(images_sql, AS_GIVEN, ("image",))
+        corpus = References(database, reference, folder, selection).corpus(images_sql, AS_GIVEN, ("image",))
         return replace(corpus, carried=carried.table(), skipped=index.skipped)
     if selection.match or selection.pair_by != "path" or (reference and reference.stat()):
-        raise UsageError(f"{manifest} names its references; --reference can only be the folder that holds them.")
+        raise UsageError(f"{first.name} names its references; --reference can only be the folder that holds them.")
     return index.corpus(FileReader(folders["image"], folders["reference"], SIDES), carried.table())
 
 

@@ -1,7 +1,7 @@
 """A pack store: the files' own bytes, end to end in one zarr array, and an index of where each lies."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -50,7 +50,7 @@ class PackReader(Reader):
     def units(self, rows: pa.Table) -> Array:
         return numbers(rows["image_at"], 0) // self.chunk_size
 
-    def session(self) -> Read:
+    def session(self, files: Sequence[File]) -> Read:
         return partial(self._read, ChunkCache())
 
     def _read(self, cache: ChunkCache, file: File) -> bytes:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -62,7 +62,7 @@ class PixelReader(Reader):
         common = math.lcm(*depths)
         return numbers(rows["image_at"], 0) // int(common if common <= 8 * max(depths) else max(depths))
 
-    def session(self) -> Read:
+    def session(self, files: Sequence[File]) -> Read:
         return partial(self._read, ChunkCache())
 
     def region(self, side: str, *selection: int | slice) -> tuple[Array, Stamps]:

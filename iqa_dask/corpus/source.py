@@ -1,17 +1,26 @@
 """From SOURCE and --reference to a corpus."""
 
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
 from iqa_dask.corpus.corpus import Corpus, Selection
 from iqa_dask.corpus.databases import open_rated_database
 from iqa_dask.corpus.folders import BY_NAME, FolderSource, References, nothing_in, one_file, with_wanted
 from iqa_dask.corpus.globs import selector, split_glob
-from iqa_dask.corpus.manifest import open_manifest
+from iqa_dask.corpus.in_memory import sheets_of
+from iqa_dask.corpus.manifest import from_sheets, open_manifest
 from iqa_dask.corpus.match import Match
+from iqa_dask.corpus.shards.members import Shard
+from iqa_dask.corpus.shards.source import Shards, find_shards, holds_images, with_archives
 from iqa_dask.corpus.sheet_files import SUFFIXES
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import read_marker
 from iqa_dask.tables import described
+
+_INSIDE_AN_ARCHIVE = re.compile(r"(?:zip|tar)://(.*?)::(.+)")  # as fsspec writes it
 
 
 def open_corpus(
@@ -23,11 +32,15 @@ def open_corpus(
     patience: float | None = None,
 ) -> Corpus:
     """If a folder's listing takes longer than `patience` seconds, the corpus is `unfinished`, with some rows."""
-    if selection.match and not reference:
-        raise UsageError("--match pairs copies with references, so it needs --reference too.")
-    if selection.pair_by != "path" and not reference:
-        raise UsageError("--pair-by pairs copies with references, so it needs --reference too.")
+    _check_pairing(reference, selection)
+    if inside := _INSIDE_AN_ARCHIVE.fullmatch(source.url):
+        source = Location.of(inside[2], source.options)
+        selection = replace(selection, include=[f"*::{inside[1]}"] if inside[1].strip("*/") else selection.include)
     entry = source.stat()
+    if (found := find_shards(source, entry)) and not _is_a_manifest(*found, selection):
+        return Shards(database, *found, reference, selection).unopened()
+    if selection.open_archives and not entry:
+        return with_archives(database, source, reference, selection)
     if entry and source.suffix not in SUFFIXES:
         image = with_wanted(one_file(source, entry), Match(selection.match) if selection.match else None)
         images = database.hold("image", image)
@@ -41,6 +54,35 @@ def open_corpus(
         while not listing.wait(patience) and not listing.count:
             pass
         return listing.corpus()
+    return _finished(corpus, source, selection)
+
+
+def open_table(
+    database: Database, table: object, folder: Location, reference: Location | None, selection: Selection
+) -> Corpus:
+    """A list of paths, a DataFrame or an Arrow table, as a manifest in `folder`."""
+    _check_pairing(reference, selection)
+    return _finished(from_sheets(database, sheets_of(table), folder, reference, selection), folder, selection)
+
+
+def _is_a_manifest(folder: Location, shards: Sequence[Shard], selection: Selection) -> bool:
+    if holds_images(folder, shards[0], selection, if_damaged=len(shards) > 1):
+        return False
+    if len(shards) > 1:
+        raise UsageError(
+            f"{folder / shards[0].name} has no column of images; give such a manifest alone, or name its shards."
+        )
+    return True
+
+
+def _check_pairing(reference: Location | None, selection: Selection) -> None:
+    if selection.match and not reference:
+        raise UsageError("--match pairs copies with references, so it needs --reference too.")
+    if selection.pair_by != "path" and not reference:
+        raise UsageError("--pair-by pairs copies with references, so it needs --reference too.")
+
+
+def _finished(corpus: Corpus, source: Location, selection: Selection) -> Corpus:
     if not len(corpus.rows):
         raise nothing_in(source, corpus.skipped)
     corpus.is_in_scope = selector(selection)

@@ -81,6 +81,8 @@ class RecordDraft:
         self._depends.update(depends)
 
     def scored(self, metric: Metric, score: Score) -> None:
+        if score.has_failed:
+            self._depends.add(ONCE)
         if lacks_profile([self.fields.get("notes", "")], [self.fields.get("pair_notes", "")]):
             score = metric.with_lost_profile(score)
         for output in self._assignment.outputs[self._assignment.metrics.index(metric)]:

@@ -3,6 +3,7 @@
 import logging
 import pkgutil
 import queue
+import socket
 import time
 import uuid
 from collections import deque
@@ -25,6 +26,7 @@ from iqa_dask.engine.remote import scheduler_client
 from iqa_dask.engine.slurm import slurm_client
 from iqa_dask.engine.worker import Expectation, check, guarded, other_version
 from iqa_dask.errors import UnfinishedError, UsageError
+from iqa_dask.metrics.base import Metric
 from iqa_dask.storage.location import Location
 from iqa_dask.text import counted
 
@@ -44,7 +46,7 @@ class Cluster:
         self.client, self._expectation, self._tick = client, expectation, tick
         self._workers: dict[str, int] = {}
         self._looked = self._staffed = time.monotonic()
-        self._turns, self._has_backbone = count(), False
+        self._turns, self._equipped = count(), set[Metric]()
         self._pauses = PauseWatch(client, options.wait)
 
     @property
@@ -114,10 +116,16 @@ class Cluster:
 
         self.drive(map(flow, calls))
 
-    def hand_over_backbone(self) -> None:
-        if not self._has_backbone:
-            hand_over_backbone(self.client)
-        self._has_backbone = True
+    def equip(self, metrics: Iterable[Metric]) -> None:
+        """Sends what they need, and checks that every worker has the rest."""
+        for metric in set(metrics) - self._equipped:
+            if metric.needs_backbone:
+                hand_over_backbone(self.client)
+            if metric.info.may_fail:
+                for address, (host, problem) in self.client.run(_problem_with, metric).items():
+                    if problem:
+                        raise UsageError(f"The worker {address} on {host} {problem}.")
+            self._equipped.add(metric)
 
     def wait_until_ready(self) -> None:
         self._look()
@@ -181,6 +189,10 @@ def open_cluster(
         )
         cluster.wait_until_ready()
         yield cluster
+
+
+def _problem_with(metric: Metric) -> tuple[str, str]:
+    return socket.gethostname(), metric.problem_here()
 
 
 def _serves_pages(dask_scheduler: Any) -> bool:

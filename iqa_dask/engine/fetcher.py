@@ -46,8 +46,8 @@ class Fetcher:
     """`files` has an entry for each use. A file is kept until `done` has been called that often."""
 
     def __init__(self, reader: Reader, files: Iterable[File]) -> None:
-        self._identity, self._read = cache(reader.identity), reader.session()
         self._coming = deque(files)
+        self._identity, self._read = cache(reader.identity), reader.session(list(self._coming))
         self._uses = Counter(map(self._identity, self._coming))
         self._held: dict[Hashable, _Read] = {}
         self._asked: SimpleQueue[_Read | None] = SimpleQueue()

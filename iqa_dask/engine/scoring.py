@@ -17,6 +17,7 @@ from iqa_dask.engine.assignment import Assignment, Receipt, RecordDraft, Row, ta
 from iqa_dask.engine.batch_task import prepare_reference, score_batch
 from iqa_dask.engine.batches import Batches
 from iqa_dask.engine.cluster import Cluster, Flow
+from iqa_dask.engine.failing import FailureWatch
 from iqa_dask.engine.tiles import score_tiled
 from iqa_dask.errors import ONCE, RowError
 from iqa_dask.results.ledger import Ledger
@@ -32,9 +33,9 @@ log = logging.getLogger(__name__)
 class Scoring:
     """`pending` has a `Row` for each row to be read, with its key in halves. It is taken a slice at a time."""
 
-    def __init__(self, assignment: Assignment, pending: Table, ledger: Ledger) -> None:
+    def __init__(self, assignment: Assignment, pending: Table, ledger: Ledger, watch: FailureWatch) -> None:
         self._assignment, self._pending, self._ledger = assignment, pending, ledger
-        self._total = len(pending)
+        self._total, self._watch = len(pending), watch
         self._large: list[Row] = []
         self._suspects: list[tuple[Row, bool]] = []  # and whether it was being tiled
         self._outage_since: float | None = None
@@ -111,6 +112,7 @@ class Scoring:
         for place, needs in receipt.large:
             self._large.append(rows.slice(place, 1).to_pylist()[0] | {"needs": needs})
         self._ledger.add(receipt.records, receipt.name)
+        self._watch.see(receipt.records)
         self._advance(len(rows) - len(receipt.large))
 
     def _tiled(self, row: Row) -> Flow:

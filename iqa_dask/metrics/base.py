@@ -30,6 +30,7 @@ class Score(NamedTuple):
     note: str = ""
     features: Array | None = None
     label: str = ""
+    has_failed: bool = False  # as against being undefined: it may work another time
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,7 @@ class Info:
     decides_alone: bool = False  # which images are poor, whatever other metrics a job has
     label_column: str = ""  # where results show what kind of image it takes this to be
     feature_names: tuple[str, ...] = ()  # of features that a job keeps, from which `predict` scores without the image
+    may_fail: bool = False  # it is not ours, so a worker may lack it, or it may fail on every image
     costly_reference: bool = False  # preparing a reference costs far more than fetching it prepared
 
 
@@ -145,6 +147,10 @@ class Metric:
     def without_backbone(self) -> "Metric | None":
         """What stands in for it where the weights cannot be had, unless the user insisted on them."""
         return None
+
+    def problem_here(self) -> str:
+        """Why this process cannot run it, in words that follow "the worker"."""
+        return ""
 
     def predict(self, features: Array) -> Score:
         raise NotImplementedError

@@ -19,6 +19,7 @@ from iqa_dask.metrics.sparq import Sparq
 from iqa_dask.metrics.ssim import Ssim
 from iqa_dask.metrics.ssimulacra2 import Ssimulacra2
 from iqa_dask.metrics.sss import Sss
+from iqa_dask.metrics.user import installed
 from iqa_dask.models.file import Model
 
 METRICS: dict[str, type[Metric]] = {
@@ -32,21 +33,19 @@ FOR_AUDITS = "photo"
 _TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 
 
-def described() -> list[dict[str, Any]]:
-    return [
-        {
-            "name": name,
-            "kind": "full-reference" if kind.about.needs_reference else "no-reference",
-            "range": kind.about.range,
-            "direction": "higher" if kind.about.higher_is_better else "lower",
-            "smallest": kind.about.smallest,
-            "paper": kind.about.paper,
-            "summary": kind.about.summary,
-            "version": kind.about.version,
-            "options": kind().options,
-        }
-        for name, kind in METRICS.items()
-    ]
+def described(metric: Metric) -> dict[str, Any]:
+    info = metric.info
+    return {
+        "name": info.name,
+        "kind": "full-reference" if info.needs_reference else "no-reference",
+        "range": info.range,
+        "direction": "higher" if info.higher_is_better else "lower",
+        "smallest": info.smallest,
+        "paper": info.paper,
+        "summary": info.summary,
+        "version": metric.attributes["version"],
+        "options": metric.options,
+    }
 
 
 @cache
@@ -63,7 +62,7 @@ def metric_class(name: str) -> type[Metric]:
     try:
         return METRICS[name.strip().lower().replace("-", "_")]
     except KeyError:
-        raise unknown("metric", name, METRICS) from None
+        raise unknown("metric", name, [*METRICS, *installed()]) from None
 
 
 def trained_class(name: str) -> type[TrainedMetric]:
@@ -93,7 +92,11 @@ def _typed(kind: type[Metric], option: str, value: Any) -> Any:
     types: dict[str, Any] = {field.name: field.type for field in fields(kind) if field.name != "model"}
     if option not in types:
         raise unknown(f"{kind.about.name} option", option, types)
-    wanted, *or_automatic = get_args(types[option]) or [types[option]]
+    return typed(f"{kind.about.name}.{option}", types[option], value)
+
+
+def typed(option: str, annotation: Any, value: Any) -> Any:
+    wanted, *or_automatic = get_args(annotation) or [annotation]
     text = str(value).strip().lower()
     if or_automatic and text in ("none", "auto"):
         return None
@@ -101,4 +104,4 @@ def _typed(kind: type[Metric], option: str, value: Any) -> Any:
         return _TRUTHS[text] if wanted is bool else wanted(text)
     except (KeyError, ValueError):
         expected = "true or false" if wanted is bool else "a number" if wanted is float else "a whole number"
-        raise UsageError(f"{kind.about.name}.{option} must be {expected}, not '{value}'.") from None
+        raise UsageError(f"{option} must be {expected}, not '{value}'.") from None

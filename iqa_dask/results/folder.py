@@ -45,6 +45,11 @@ class ResultsFolder:
         return Journal(self.location / "journal")
 
     @property
+    def shards(self) -> Location:
+        """Where their indexes are kept."""
+        return self.location / "shards"
+
+    @property
     def marker(self) -> dict[str, Any]:
         return read_marker(self.location) or {"run": 0, "finished": True}
 
@@ -58,7 +63,7 @@ class ResultsFolder:
 
     def owns(self, file: Location) -> bool:
         path = file.below(self.location) or ""
-        return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "runs/", "latest/"))
+        return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "shards/", "runs/", "latest/"))
 
     @contextmanager
     def writing(self) -> Iterator[Lease]:

@@ -8,7 +8,7 @@ import hashlib
 
 import pyarrow as pa
 
-from iqa_dask.corpus.corpus import SIDES, Corpus
+from iqa_dask.corpus.corpus import SIDES, Reader
 from iqa_dask.images.formats import EXTENSIONS, extension_of
 from iqa_dask.results.records import KEY
 from iqa_dask.tables import Column, mapped
@@ -18,11 +18,11 @@ _AS_FIRST_RELEASED = {extension for extension, format in EXTENSIONS.items() if f
 
 
 class RowKeys:
-    def __init__(self, corpus: Corpus) -> None:
-        sides = SIDES if corpus.has_references else SIDES[:1]
-        roots = "\0".join(str(corpus.reader.root(side)) for side in sides)
+    def __init__(self, reader: Reader, has_references: bool) -> None:
+        sides = SIDES if has_references else SIDES[:1]
+        roots = "\0".join(str(reader.root(side)) for side in sides)
         self._of_roots = hashlib.blake2b(roots.encode(errors="surrogateescape"), digest_size=8)
-        self._by_position = corpus.reader.rows_are_positions
+        self._by_position = reader.rows_are_positions
 
     def of(self, rows: pa.Table) -> Column:
         names = [rows[f"{side}{part}"] for side in SIDES for part in ("", "_path")]

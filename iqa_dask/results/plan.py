@@ -25,7 +25,7 @@ _OF_VERSION_1 = ("key", *SIDES, "image_size", "status", "reason", "pair_status",
 _REFERENCE_BYTES = pa.field("reference_bytes", pa.int64())
 OWN_COLUMNS: tuple[str, ...] = (*_OF_VERSION_1, _REFERENCE_BYTES.name)
 _SHOWN = ("row", "width", "height", "bytes", "sha256", "notes", "poor")
-_RESERVED = {*OWN_COLUMNS, *_SHOWN, "zarr.json", "lease", "data", MARKER}
+RESERVED = {*OWN_COLUMNS, *_SHOWN, "zarr.json", "lease", "data", MARKER}
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Plan:
     def of(
         cls, corpus: Corpus, metrics: Sequence[Metric], standard: Standard, rules: Rules, run: int, conditions: set[str]
     ) -> "Plan":
-        keys = RowKeys(corpus)
+        keys = RowKeys(corpus.reader, corpus.has_references)
 
         def planned(rows: pa.Table) -> pa.Table:
             rows = within_limit(rows, rules).append_column("key", keys.of(rows))
@@ -98,7 +98,8 @@ class Plan:
 
     def carried_slice(self, start: int, stop: int) -> pa.Table | None:
         """Under the names that results give those columns."""
-        return None if self.carried is None else under_free_names(self.carried.slice(start, stop), OWN_COLUMNS)
+        taken = [*OWN_COLUMNS, *(metric.name for metric in self.metrics)]
+        return None if self.carried is None else under_free_names(self.carried.slice(start, stop), taken)
 
     def write(self, file: Path) -> Path:
         about = {"run": self.run, "conditions": self.conditions, "source": self.source, "match": self.match}
@@ -140,7 +141,7 @@ def side_by_side(rows: pa.Table, others: pa.Table | None) -> pa.Table:
 
 
 def under_free_names(carried: pa.Table, taken: Sequence[str]) -> pa.Table:
-    used, fields = {*_RESERVED, *column_names(), *taken}, []
+    used, fields = {*RESERVED, *column_names(), *taken}, []
     for field in carried.schema:
         fields.append(field.with_name(_free_name(field.name, used)))
         used.add(fields[-1].name.lower())

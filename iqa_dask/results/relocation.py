@@ -31,7 +31,9 @@ def keys_may_differ(folder: ResultsFolder, corpus: Corpus) -> bool:
         if corpus.reader.rows_are_positions:
             is_keyed_by_label = not any(condition.startswith("decoder.") for condition in about["conditions"])
             return is_keyed_by_label or about["source"] != str(corpus.reader.root("image"))
-        return bool(RowKeys(corpus).files_half(row["image"], row["reference"]) != row["key"][:8])
+        return bool(
+            RowKeys(corpus.reader, corpus.has_references).files_half(row["image"], row["reference"]) != row["key"][:8]
+        )
     return False
 
 

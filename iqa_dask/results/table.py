@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from iqa_dask import __version__
+from iqa_dask.corpus.corpus import SAMPLE_KEY
 from iqa_dask.metrics.base import Output
 from iqa_dask.results.plan import Plan, side_by_side
 from iqa_dask.results.standard import default_standard
@@ -44,7 +45,7 @@ class Results:
         if carried is None or shown is None:
             return set()
         titles = zip(carried.schema.names, shown.column_names, strict=True)
-        return {name for title, name in titles if carried.has_gaps(title)}
+        return {_title_of(name) for title, name in titles if carried.has_gaps(title)}
 
     def slice(self, start: int, stop: int) -> pa.Table:
         plan, shown = self._state.plan, shown_columns(self._state.plan)
@@ -59,6 +60,9 @@ class Results:
         features = list(_outputs(plan, "features"))
         before_features = side_by_side(table.drop_columns(features), plan.carried_slice(start, stop))
         table = side_by_side(before_features, table.select(features))
+        table = pa.table(
+            table.columns, schema=pa.schema(field.with_name(_title_of(field.name)) for field in table.schema)
+        )
         about = {
             "format_version": FORMAT_VERSIONS["results"],
             "iqa_dask_version": __version__,
@@ -69,6 +73,10 @@ class Results:
             about["match"] = plan.match
         of_columns = {metric.name: metric.attributes for metric in plan.metrics} | {"poor": plan.standard.attributes}
         return described(table, about, of_columns).filter(is_done)
+
+
+def _title_of(name: str) -> str:
+    return "key" if name == SAMPLE_KEY else name
 
 
 def shown_columns(plan: Plan) -> dict[str, str]:

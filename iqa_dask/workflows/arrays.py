@@ -1,6 +1,6 @@
 """`score_arrays`: stacks of images that are already arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.errors import UsageError
 from iqa_dask.metrics.picture import standard_pixels
 from iqa_dask.storage.location import Where
+from iqa_dask.workflows.keywords import Names
 from iqa_dask.workflows.metrics import Choice
 from iqa_dask.workflows.weights import equipped
 
@@ -18,7 +19,7 @@ from iqa_dask.workflows.weights import equipped
 def score_arrays(
     reference: Any,
     distorted: Any,
-    metrics: str | Sequence[str] | None = None,
+    metrics: Names = None,
     *,
     data_range: float | None = None,
     options: Mapping[str, Any] | None = None,

@@ -200,6 +200,7 @@ def _summary(
         "places": {side: asdict(place) for side, place in Place.of(job.corpus.reader).items()},
         "finished": not job.faults.outage,
         "counts": tally,
+        "skipped": dict(job.corpus.skipped),
         "not_judged": grades.other_kinds,
         "models": models_of(state),
         "oldest_read": oldest_read,

@@ -9,6 +9,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from iqa_dask.corpus.corpus import Corpus
+from iqa_dask.engine.failing import FailureWatch
+from iqa_dask.engine.indexing import Indexing
 from iqa_dask.errors import ONCE, RowError, UnfinishedError
 from iqa_dask.metrics.base import Metric
 from iqa_dask.results.folder import ResultsFolder
@@ -30,7 +32,7 @@ from iqa_dask.workflows.pending import rows_to_read, split_off_archived, stored_
 from iqa_dask.workflows.settings import Settings, Tally
 
 if TYPE_CHECKING:
-    from iqa_dask.engine.assignment import Assignment
+    from iqa_dask.engine.assignment import Assignment, Receipt
     from iqa_dask.engine.cluster import Cluster
 
 _WORTH_A_DASHBOARD = 60  # seconds of work; Bokeh takes a second to load
@@ -71,7 +73,6 @@ class Job:
     ) -> None:
         self.corpus, self.metrics, self.folder, self.settings = corpus, tuple(metrics), folder, settings
         self.standard, self.scored, self.faults = standard, 0, Faults()
-        self._uses_backbone = any(metric.needs_backbone for metric in metrics)
         self._database, self._progress = corpus.database, Tally(settings.progress)
         self._stack = ExitStack()
         self._lease: Lease | None = None
@@ -86,6 +87,7 @@ class Job:
     def outlook(self) -> Outlook:
         self._finish_listing()
         folder = self.folder if self.folder and inspect(self.folder.location, "results") else None
+        self._open_shards(folder, None)
         ledger, plan = Ledger(self._database, folder.journal if folder else None), self._plan(run=-1)
         if folder and keys_may_differ(folder, self.corpus):
             follow_move(folder, self.corpus, plan, ledger, cluster=None)
@@ -95,8 +97,10 @@ class Job:
     def run(self, reread: Callable[[Corpus, State], Table] | None = None) -> State:
         """`reread` chooses rows to be read and checked although they are done."""
         folder = self.folder
-        run = folder.reserve_run(self._uses_backbone) if folder else 1
+        run = folder.reserve_run(any(metric.needs_backbone for metric in self.metrics)) if folder else 1
         ledger = Ledger(self._database, folder.journal if folder else None, is_writer=True)
+        self._watch = FailureWatch(self.metrics, ledger.records)
+        self._open_shards(folder, ledger, run)
         has_moved = folder is not None and keys_may_differ(folder, self.corpus)
         if not has_moved:
             self._score_while_listing(run, ledger)
@@ -113,6 +117,7 @@ class Job:
         state = self._rescore(state, ledger)
         if self._score(state, ledger, reread(self.corpus, state) if reread else None) is not None:
             state = _renewed(state, ledger)
+        self._watch.check()
         if lost := state.count("needs <> 0"):
             raise UnfinishedError(f"{counted(lost, 'image')} changed or went unrecorded; run the same command again.")
 
@@ -142,6 +147,28 @@ class Job:
             opening = open_cluster(self.settings.cluster, visible, tick, dashboard, self._database.folder)
             self._cluster = self._stack.enter_context(opening)
         return self._cluster
+
+    def _open_shards(self, folder: ResultsFolder | None, ledger: Ledger | None, run: int = 0) -> None:
+        """Without a ledger, nothing is scored or stored."""
+        if (shards := self.corpus.shards) is None:
+            return
+        indexing = Indexing(
+            shards, self.settings.rules.max_bytes, folder.shards if folder else None, ledger is not None
+        )
+
+        def take(receipt: "Receipt") -> None:
+            assert ledger
+            ledger.add(receipt.records, receipt.name)
+            self._watch.see(receipt.records)
+            self.scored += len(receipt.records) - len(receipt.large)
+
+        if indexing.pending:
+            # References from elsewhere are paired on the driver, so then nothing can be scored on the way.
+            assignment = self._assignment(run) if ledger and shards.reference is None else None
+            self.cluster().equip(self.metrics if assignment else ())
+            indexing.run(self.cluster(), assignment, take, self.settings.counter)
+        self.corpus = indexing.corpus()
+        mention_left_out(self.corpus)
 
     def _score_while_listing(self, run: int, ledger: Ledger) -> None:
         """Scores what has been listed so far, again and again. The last run's plan and table stay as they are,
@@ -190,7 +217,7 @@ class Job:
             ):
                 from iqa_dask.engine.batch_task import rescore
 
-                assignment, is_stale = self._assignment(state.plan), True
+                assignment, is_stale = self._assignment(state.plan.run), True
                 calls = ((assignment, metric, with_key(rows)) for rows in features.slices(size=_RESCORED_AT_ONCE))
                 self.cluster().each(rescore, calls, lambda receipt: ledger.add(receipt.records, receipt.name))
                 features.drop()
@@ -205,32 +232,31 @@ class Job:
             return None
         from iqa_dask.engine.scoring import Scoring, failures
 
-        assignment, done_before = self._assignment(state.plan), self._progress.done
+        assignment, done_before = self._assignment(state.plan.run), self._progress.done
         if archived is not None:
             error = RowError("unavailable", "It is archived in cold storage; restore it first.", f"{ONCE} {ARCHIVED}")
             for rows in archived.slices():
                 ledger.write(failures(assignment, with_key(rows), error))
         if len(pending):
-            scoring = Scoring(assignment, pending, ledger)
+            scoring = Scoring(assignment, pending, ledger, self._watch)
             cluster = self.cluster(scoring.seconds)
-            if self._uses_backbone:
-                cluster.hand_over_backbone()
+            cluster.equip(self.metrics)
             self._progress.expect(len(pending))
             scoring.run(cluster, self._progress.advance, should_stop)
         pending.drop()
         return self._progress.done - done_before
 
-    def _assignment(self, plan: Plan) -> "Assignment":
+    def _assignment(self, run: int) -> "Assignment":
         from iqa_dask.engine.assignment import Assignment
 
-        outputs, options = tuple(metric.outputs for metric in plan.metrics), self.settings.cluster
+        outputs, options = tuple(metric.outputs for metric in self.metrics), self.settings.cluster
         journal = self.folder.journal if self.folder else None
         return Assignment(
             self.corpus.reader,
             self.metrics,
             outputs,
             self.settings.rules,
-            plan.run,
+            run,
             journal,
             options.timeout,
             options.tile_above,

@@ -7,6 +7,8 @@ from typing import Any, TypedDict, TypeVar, get_args, get_type_hints
 from iqa_dask.storage.location import Where
 
 F = TypeVar("F", bound=Callable[..., Any])
+Names = str | Callable[..., Any] | Sequence[str | Callable[..., Any]] | None
+"""Of metrics; or the functions that `@metric` has made so."""
 
 
 class DriverKeywords(TypedDict, total=False):
@@ -25,6 +27,8 @@ class JobKeywords(DriverKeywords, total=False):
     encoding: str | None
     opinion_direction: str | None
     allow_missing_chunks: bool | None
+    carry: str | Sequence[str] | None
+    open_archives: bool | None
     # Decoding
     resize: str | None
     data_range: float | None
@@ -45,7 +49,7 @@ class JobKeywords(DriverKeywords, total=False):
     batch_size: int | None
     tile_above: int | None
     retry_failed: bool | None
-    progress: Callable[[int, int], None] | None
+    progress: bool | Callable[[int, int], None] | None
     # Storage
     source_options: Mapping[str, Any] | None
     reference_options: Mapping[str, Any] | None
@@ -61,7 +65,7 @@ class JudgingKeywords(JobKeywords, total=False):
 
 
 class AuditKeywords(JudgingKeywords, total=False):
-    metrics: str | Sequence[str] | None
+    metrics: Names
     options: Mapping[str, Any] | None
     models: Mapping[str, Where] | None
     verify: float | str
@@ -85,6 +89,10 @@ class TrainKeywords(JobKeywords, total=False):
     svr_epsilon: float | None
     options: Mapping[str, Any] | None
     weights: Where | None
+
+
+OWN_KEYWORDS = {"reference", "out", "report", *get_type_hints(AuditKeywords), *get_type_hints(TrainKeywords)}
+"""What a workflow may take beside its settings, for naming the one nearest to a mistake."""
 
 
 class _Unset:

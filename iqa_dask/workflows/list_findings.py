@@ -76,7 +76,9 @@ def _latest(history: History) -> dict[str, Any]:
     if "places" not in summary:
         raise UsageError(f"The last audit in {history.root} is from an earlier release; run it again first.")
     if not summary["places"]:
-        raise UsageError("That audit is of a zarr store, whose images have no paths; findings.csv has their names.")
+        raise UsageError(
+            "That audit is of shards or a zarr store, whose images have no paths; findings.csv has their names."
+        )
     return summary
 
 

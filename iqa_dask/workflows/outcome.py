@@ -79,7 +79,7 @@ def models_of(state: State) -> dict[str, str]:
 
 
 def score_summary(
-    state: State, grades: Grades, calibration: Calibration, scored: int, verdict: Verdict
+    state: State, grades: Grades, calibration: Calibration, scored: int, verdict: Verdict, skipped: Mapping[str, int]
 ) -> dict[str, Any]:
     distributions = score_distributions(state)
     covered = covered_by(calibration, distributions)
@@ -93,6 +93,7 @@ def score_summary(
         "total": len(state.table),
         "scored": scored,
         "counts": occurring_statuses(state),
+        "skipped": dict(skipped),
         "reasons": commonest_reasons(state),
         "metrics": metrics,
         "ranked_by": grades.standard.label,

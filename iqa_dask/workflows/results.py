@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from os import PathLike
 from typing import IO, TYPE_CHECKING, Any, Unpack
 
@@ -11,6 +11,7 @@ import pyarrow as pa
 from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.results.export import as_csv, write_table
+from iqa_dask.results.filters import Filter
 from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.standard import covered_by
 from iqa_dask.results.summary import commonest_reasons, occurring_statuses, typical_pixels
@@ -70,6 +71,7 @@ def export(
     url: Where,
     to: Where | IO[bytes],
     *,
+    where: str | Sequence[str] = (),
     calibrated: bool = False,
     calibration: Where | None = None,
     source_options: Mapping[str, Any] | None = None,
@@ -84,6 +86,7 @@ def export(
         schema, slices = table.schema, table.slices()
         if calibrated or calibration:
             schema, slices = _with_opinions(table, load_calibration(calibration, source_options or {}))
+        slices = map(Filter(where, schema).passing, slices)
         if isinstance(target, Location):
             write_table(target, schema, slices, database.new_file())
         else:

@@ -21,11 +21,11 @@ from iqa_dask.storage.location import Location, Where
 from iqa_dask.storage.marker import inspect
 from iqa_dask.workflows.calibration import load_calibration
 from iqa_dask.workflows.job import Job
-from iqa_dask.workflows.keywords import JudgingKeywords, showing_keywords
+from iqa_dask.workflows.keywords import JudgingKeywords, Names, showing_keywords
 from iqa_dask.workflows.metrics import Choice
 from iqa_dask.workflows.outcome import Verdict, counted_rows, score_summary
 from iqa_dask.workflows.outputs import page_file
-from iqa_dask.workflows.settings import Settings
+from iqa_dask.workflows.settings import Settings, Source
 from iqa_dask.workflows.weights import equipped
 
 if TYPE_CHECKING:
@@ -38,10 +38,10 @@ log = logging.getLogger(__name__)
 
 @showing_keywords
 def score(
-    source: Where,
+    source: Source,
     *,
     reference: Where | None = None,
-    metrics: str | Sequence[str] | None = None,
+    metrics: Names = None,
     out: Where | None = None,
     options: Mapping[str, Any] | None = None,
     models: Mapping[str, Where] | None = None,
@@ -50,6 +50,7 @@ def score(
 ) -> "xarray.Dataset":
     """Score every image of `source`, and return the table of results.
 
+    `source` is a path or URL, or a list of paths, a pandas DataFrame or an Arrow table that stands for a manifest.
     With `out`, results are stored there and a second call scores only what is new or changed; a table of more than
     500,000 rows is then read as it is used. `options` is like `{"sparq.symmetric": True}`, and `models` like
     `{"sff": "detector.npz"}`. `client` is a Dask client to run on. The other settings are the flags of
@@ -79,10 +80,10 @@ class Request:
 
 @contextmanager
 def prepared(
-    source: Where,
+    source: Source,
     *,
     reference: Where | None = None,
-    metrics: str | Sequence[str] | None = None,
+    metrics: Names = None,
     out: Where | None = None,
     options: Mapping[str, Any] | None = None,
     models: Mapping[str, Where] | None = None,
@@ -107,7 +108,7 @@ def prepared(
     if folder:
         inspect(folder.location, "results")
     with given.database() as database:
-        corpus = given.corpus(database, source, reference, _LISTING_PATIENCE)
+        corpus = given.begun_corpus(database, source, reference, _LISTING_PATIENCE)
         chosen = choice.metrics(corpus.has_references, given.out_options, for_audit=bool(audit_counts))
         chosen = equipped(chosen, given.weights, folder.location if folder and folder.has_used_backbone else None)
         limits = parse_limits(fail_on, [m.info.name for m in chosen], ["total", "poor", *STATUSES, *audit_counts])
@@ -138,7 +139,9 @@ def run(request: Request) -> tuple[State, Grades, Verdict]:
 
 def run_and_summarise(request: Request) -> tuple[dict[str, Any], Verdict]:
     state, grades, verdict = run(request)
-    return score_summary(state, grades, request.calibration, request.job.scored, verdict), verdict
+    return score_summary(
+        state, grades, request.calibration, request.job.scored, verdict, request.job.corpus.skipped
+    ), verdict
 
 
 def _opened_lazily(table: Location) -> "xarray.Dataset":

@@ -91,7 +91,7 @@ class TrainingData:
             table = with_opinions(table, str(self.source), opinions, self.settings.selection)
             if metric.needs_backbone:
                 rows, table = self._within_limit(rows, table, seed)
-                self.cluster(corpus).hand_over_backbone()
+                self.cluster(corpus).equip([metric])
             function = partial(_photo_features, metric) if isinstance(metric, Photo) else _nferm_features
             found = self._of_each(corpus, rows, function, nferm.Nferm.about.cost)
             absent = np.full_like(next(row for row in found if row is not None), np.nan)

@@ -55,7 +55,7 @@ class Scripted(Reader):
     def __init__(self, **faults):
         self.faults, self.reads, self._lock = faults, Counter(), threading.Lock()
 
-    def session(self):
+    def session(self, files):
         return self.read
 
     def read(self, file):

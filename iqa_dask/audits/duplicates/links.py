@@ -8,7 +8,6 @@ from typing import Any
 import pyarrow as pa
 
 from iqa_dask.corpus.corpus import Corpus, file_of
-from iqa_dask.corpus.files import FileReader
 from iqa_dask.storage.database import Table
 from iqa_dask.tables import TEXT, from_rows
 
@@ -35,9 +34,8 @@ def link_facts(corpus: Corpus, rows: str) -> Table:
 
 def _facts(corpus: Corpus, row: Mapping[str, Any]) -> tuple[str, bool, bool]:
     own = f"row {row['row']}"
-    if not isinstance(corpus.reader, FileReader):
+    if (location := corpus.reader.location(file_of(row, "image"))) is None:
         return own, False, False
-    location = corpus.reader.witness(file_of(row, "image"))
     if not location.is_local:
         return ascii(location.url), False, False
     try:

@@ -1,0 +1,260 @@
+"""Users' own metrics: a plain function of one array or two.
+
+The scheduler and the results never load such a function. A worker gets it from its installed package, or else as the
+driver pickled it, and only once.
+"""
+
+import hashlib
+import inspect
+import re
+import socket
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, update_wrapper
+from importlib.metadata import entry_points
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from iqa_dask.arrays import Array
+from iqa_dask.errors import UsageError
+from iqa_dask.metrics.base import Info, Metric, Parts, Score
+from iqa_dask.metrics.picture import Picture
+
+GROUP = "iqa_dask.metrics"
+_STATE = "state"
+_loading = threading.Lock()
+_ready: dict[str | bytes, "Definition"] = {}  # in this process, with their states
+
+
+class Definition:
+    """What `@metric` makes. It can still be called as the function."""
+
+    def __init__(self, function: Callable[..., Any], about: Mapping[str, Any]) -> None:
+        update_wrapper(self, function)
+        self.function, self.about = function, about
+        self.name = str(about["name"] or function.__name__).lower()
+        parameters = dict(inspect.signature(function).parameters)
+        self.takes_state = parameters.pop(_STATE, None) is not None
+        self.defaults = {name: one.default for name, one in parameters.items() if one.default is not one.empty}
+        self.images = len(parameters) - len(self.defaults)
+        if self.images not in (1, 2):
+            raise UsageError(
+                f"The metric {self.name} must take (image) or (reference, image), and then only options with defaults."
+            )
+        if wrong := [name for name in self.names if not re.fullmatch(r"[a-z][a-z0-9_]*", name)]:
+            raise UsageError(f"'{wrong[0]}' cannot name a metric; give name= in small letters, digits and underscores.")
+
+    def __call__(self, *images: Any, **options: Any) -> Any:
+        if self.takes_state and _STATE not in options:
+            options[_STATE] = self.state
+        return self.function(*images, **options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without its state, which each worker makes for itself."""
+        return Definition, (self.function, self.about)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.name}_{value}" for value in self.about["values"]] or [self.name]
+
+    @cached_property
+    def state(self) -> Any:
+        return self.about["setup"]() if self.about["setup"] else None
+
+    @cached_property
+    def version(self) -> str:
+        """Unless it is stated, that of the function's own code, so that an edit is never served old scores."""
+        if self.about["version"] is not None:
+            return str(self.about["version"])
+        return hashlib.sha256(_code_of(self.function).encode()).hexdigest()[:12]
+
+
+def metric(
+    function: Callable[..., Any] | None = None,
+    *,
+    higher_is_better: bool = True,
+    name: str | None = None,
+    version: int | str | None = None,
+    range: tuple[float | None, float | None] = (None, None),
+    setup: Callable[[], Any] | None = None,
+    values: Sequence[str] = (),
+) -> Any:
+    """Make a metric of a function of `(image)` or `(reference, image)`, which are arrays of uint8 or uint16.
+
+    Its other parameters are options, and need defaults. `setup` runs once in each worker, and a parameter `state` gets
+    what it returns. With `values`, the function returns a dictionary of those, and each is a metric `NAME_VALUE`.
+    Scores are reused while the options and the `version` stay the same, or without one the function's own code.
+
+    >>> @metric(range=(0, 255))
+    ... def brightness(image):
+    ...     return image.mean()
+    >>> float(brightness(np.full((8, 8), 3, np.uint8)))
+    3.0
+    """
+    about: dict[str, Any] = {
+        "higher_is_better": higher_is_better,
+        "name": name,
+        "version": version,
+        "range": tuple(range),
+    }
+    about |= {"setup": setup, "values": tuple(values)}
+    return (lambda function: Definition(function, about)) if function is None else Definition(function, about)
+
+
+@dataclass(frozen=True)
+class UserMetric(Metric):
+    described: Info
+    origin: str | bytes = field(repr=False)  # the name of its entry point, or the pickled definition
+    version: str
+    value: str  # which of its values this is, if it has several
+    settings: tuple[tuple[str, Any], ...]
+
+    @classmethod
+    def all_of(cls, definition: Definition, options: Mapping[str, Any], entry_point: str = "") -> list["UserMetric"]:
+        about, origin = definition.about, entry_point or cloudpickle.dumps(definition)
+        summary = (inspect.getdoc(definition.function) or "A user's metric").splitlines()[0]
+        common = {
+            "higher_is_better": about["higher_is_better"],
+            "needs_reference": definition.images == 2,
+            "may_fail": True,
+        }
+        settings = tuple(sorted((definition.defaults | dict(options)).items()))
+        return [
+            cls(Info(name, summary, "", about["range"], cost=50, **common), origin, definition.version, value, settings)
+            for name, value in zip(definition.names, about["values"] or [""], strict=True)
+        ]
+
+    def __hash__(self) -> int:
+        return hash(self.described)  # an option need not be hashable
+
+    @property
+    def info(self) -> Info:
+        return self.described
+
+    @property
+    def options(self) -> dict[str, Any]:
+        plain = (bool, int, float, str, type(None))
+        return {name: value if isinstance(value, plain) else repr(value) for name, value in self.settings}
+
+    @property
+    def changed_options(self) -> dict[str, Any]:
+        return self.options | {"": self.version}
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return super().attributes | {"version": int(self.version) if self.version.isdigit() else self.version}
+
+    def problem_here(self) -> str:
+        try:
+            definition = _loaded(self.origin)
+        except (ImportError, UsageError):
+            return f"lacks the metric {self.info.name} or a package that it needs; install it on every worker"
+        if isinstance(self.origin, str) and definition.version != self.version:
+            return (
+                f"has version {definition.version} of {self.info.name}, not {self.version}; install the same everywhere"
+            )
+        return ""
+
+    def measure(self, reference: Picture, distorted: Picture, context: None) -> Parts:
+        pictures = (reference, distorted) if self.info.needs_reference else (distorted,)
+        return tuple(one if len(one.rows) == one.shape[0] else Picture(one.own(one.pixels)) for one in pictures)
+
+    def pool(self, *parts: Any) -> Score:
+        """A function with several values is called once for them all."""
+        found = parts[-1].derive(_outcome, _Call(self, (self.origin, repr(self.settings))), *parts[:-1])
+        try:
+            if isinstance(found, Exception):
+                raise found
+            if isinstance(found, Mapping) and not self.value:
+                raise TypeError(f"it returns a dictionary, so declare values={list(found)}")
+            value = found[self.value] if self.value else found
+            return Score(float(value.item() if hasattr(value, "item") else value))
+        except Exception as error:
+            reason = f"{self.info.name} failed with {type(error).__name__}: {str(error)[:300].rstrip('.')}."
+            return Score(np.nan, reason, has_failed=True)
+
+    def loss_map(self, reference: Picture, distorted: Picture) -> Array:
+        """It gives none, so this is the plain difference."""
+        return np.asarray(np.abs(np.subtract(reference.rgb, distorted.rgb, dtype=np.float32)).mean(axis=2) / 64)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Equal for all the values of one function."""
+
+    metric: UserMetric = field(compare=False)
+    identity: tuple[str | bytes, str]
+
+
+def installed() -> list[str]:
+    return sorted(entry_points(group=GROUP).names)
+
+
+def from_entry_point(name: str) -> Definition:
+    try:
+        found = entry_points(group=GROUP)[name].load()
+    except Exception as error:
+        raise UsageError(f"The metric {name} does not load ({error!r}); install its package.") from error
+    if not isinstance(found, Definition):
+        raise UsageError(f"The entry point {name} is no metric; decorate its function with @iqa_dask.metric.")
+    return found
+
+
+def _outcome(image: Picture, call: _Call, *reference: Picture) -> Any:
+    """What the function returns, or raises."""
+    with _loading:
+        if call.metric.origin not in _ready:
+            _ready[call.metric.origin] = _set_up(call.metric)
+    definition = _ready[call.metric.origin]
+    try:
+        return definition(*map(_as_array, (*reference, image)), **dict(call.metric.settings))
+    except Exception as error:
+        return error
+
+
+def _set_up(metric: UserMetric) -> Definition:
+    """A worker that joined late has not been checked."""
+    worker = f"A worker on {socket.gethostname()}"
+    if problem := metric.problem_here():
+        raise UsageError(f"{worker} {problem}.")
+    definition = _loaded(metric.origin)
+    try:
+        definition.state  # noqa: B018  (which runs it)
+    except Exception as error:
+        raise UsageError(f"{worker} failed to set up {definition.name}, with {error!r}; correct that.") from error
+    return definition
+
+
+def _loaded(origin: str | bytes) -> Definition:
+    definition: Definition = cloudpickle.loads(origin) if isinstance(origin, bytes) else from_entry_point(origin)
+    return definition
+
+
+def _as_array(picture: Picture) -> Array:
+    """A copy, which the function may change."""
+    pixels = picture.pixels if picture.pixels.shape[2] == 3 else picture.plane
+    return pixels.copy() if pixels.dtype == np.uint8 else np.rint(pixels.clip(0, 255) * 257).astype(np.uint16)
+
+
+def _code_of(function: Any) -> str:
+    """Its source, or where there is none its instructions; and the plain values that it closes over."""
+
+    def compiled(code: Any) -> str:
+        constants = [compiled(one) if inspect.iscode(one) else repr(one) for one in code.co_consts]
+        return f"{code.co_code.hex()}{code.co_names}{constants}"
+
+    if not inspect.isfunction(function):
+        raise UsageError(f"{function!r} is no plain function, so give its metric a version=.")
+    used = inspect.getclosurevars(function)
+    values = sorted(
+        (name, value)
+        for name, value in {**used.globals, **used.nonlocals}.items()
+        if isinstance(value, int | float | str)
+    )
+    try:
+        return f"{inspect.getsource(function)}{values}"
+    except OSError:
+        return f"{compiled(function.__code__)}{values}"
