@@ -95,7 +95,9 @@ def against_spams():
     signals = centred_patches(view.plane, np.random.default_rng(0).permutation(246 * 246)[:48_000], 11)
     if not spams.omp(signals.T, atoms.T, L=12, numThreads=1).nnz:
         # In some processes its single-precision coder returns nothing, and does so quickly.
-        os.execv(sys.executable, sys.orig_argv)
+        if (tries := int(os.environ.get("SPAMS_TRIES", "1"))) >= 5:
+            sys.exit(f"SPAMS coded nothing in {tries} processes, so there is no ratio to it.")
+        os.execve(sys.executable, sys.orig_argv, os.environ | {"SPAMS_TRIES": str(tries + 1)})
     theirs, omp, whole = in_turn(
         lambda: spams.omp(signals.T, atoms.T, L=12, numThreads=1),
         lambda: Dictionary(atoms).code(signals, 12),

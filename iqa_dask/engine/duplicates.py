@@ -11,7 +11,7 @@ from iqa_dask.corpus.corpus import Reader, changed, file_of
 from iqa_dask.engine.fetcher import Content, fetch_one
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened, Rules
-from iqa_dask.images.provenance import Provenance, extras, moment_taken
+from iqa_dask.images.provenance import Provenance, extras, moment_taken, riches
 from iqa_dask.metrics.picture import Picture
 
 Row = Mapping[str, Any]
@@ -42,7 +42,10 @@ def _sorted_out(reader: Reader, rules: Rules, rows: Sequence[Row]) -> list[dict[
     def member(place: int) -> Member:
         data = read(place).data
         opened = Opened(data, rules)
-        return Member(place, Overview.of(Picture(opened.pixels())), moment_taken(data), extras(data, opened))
+        overview = Overview.of(Picture(opened.pixels()))
+        return Member(
+            place, rows[place]["image_size"], overview, moment_taken(data), extras(data, opened), riches(opened)
+        )
 
     def provenance(place: int) -> Provenance:
         data = read(place).data

@@ -1,5 +1,6 @@
 """What a file tells of how it was made, for choosing between copies."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from iqa_dask.metrics.picture import Picture
 _UNDONE_BY = {6: 8, 8: 6}  # every other orientation undoes itself
 _ZIGZAG = np.argsort([(y + x) * 8 + (y if (y + x) % 2 else x) for y in range(8) for x in range(8)]).argsort()
 _EXTRAS = {"first frame": "more frames", "alpha": "transparency", "HDR": "HDR", "CMYK": "CMYK", "RAW": "raw data"}
+_RICHES = {r"1\d-bit|range taken": "more than 8 bits", "converted to sRGB": "a colour profile"}
 _MOST_TRAILING = 100_000  # bytes; more is a motion photo's video or a depth map
 
 
@@ -53,17 +55,22 @@ def extras(data: bytes | Array, opened: Opened) -> frozenset[str]:
     """What the file holds beyond the pixels that were decoded."""
     notes = "; ".join(opened.notes)
     found = {name for words, name in _EXTRAS.items() if words in notes}
-    if isinstance(data, bytes) and "data after" in notes and len(data) - _end_of_picture(data) > _MOST_TRAILING:
-        found.add("data after the picture")
+    if isinstance(data, bytes) and ("data after" in notes or "no end marker" in notes):
+        scan = _jpeg_segments(data)[-1].end
+        end = data.find(jpeg.END_BYTES, scan)
+        if 0 < end < len(data) - _MOST_TRAILING or data.find(b"ftyp", scan) >= 0:
+            found.add("data after the picture")
     return frozenset(found)
+
+
+def riches(opened: Opened) -> frozenset[str]:
+    """What a copy can lose without looking any different in sRGB."""
+    notes = "; ".join(opened.notes)
+    return frozenset(name for pattern, name in _RICHES.items() if re.search(pattern, notes))
 
 
 def _jpeg_segments(data: bytes | Array) -> list[jpeg.Segment]:
     return list(jpeg.segments_from(data)) if isinstance(data, bytes) and data.startswith(jpeg.START_BYTES) else []
-
-
-def _end_of_picture(data: bytes) -> int:
-    return data.find(jpeg.END_BYTES, _jpeg_segments(data)[-1].end)
 
 
 def _exif(segments: list[jpeg.Segment]) -> bytes:

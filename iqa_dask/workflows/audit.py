@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Unpack
@@ -49,6 +49,10 @@ _FINDINGS_COUNTED = (*kinds.COPIES, *kinds.STANDING, *kinds.CHANGES)
 COUNTS = ("scored", "verified", "archived", "unseen", *_FINDINGS_COUNTED)
 KEEP = 52
 _FIRST_WITH_HASHES = 3
+_FORGOTTEN = (
+    "What the last audit remembered is lost, so corruption that stood or is new cannot be told; "
+    "see its findings.csv under runs/. The next audit goes on from this one."
+)
 log = logging.getLogger(__name__)
 
 
@@ -108,6 +112,8 @@ def run(request: Request) -> tuple[dict[str, Any], Verdict]:
 
         tally = _counts(job, state, grades, files, findings) | {"verified": verification.count(state)}
         verdict = Verdict.of(state, grades, job.faults, request.scoring.limits, tally)
+        if previous and remembered is None and not verdict.problem:
+            verdict = replace(verdict, problem=_FORGOTTEN)
         summary = _summary(name, started, job, state, tally, grades)
         summary["previous"] = previous["run"] if previous and remembered else None
         summary["breaches"] = verdict.breaches

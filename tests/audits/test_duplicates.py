@@ -144,6 +144,25 @@ def test_what_holds_more_than_its_pixels_is_never_waste(archive, audit):
     assert "IMG_1.dng" in kept(rows)
 
 
+def test_a_deep_master_is_kept_over_an_export_that_looks_the_same(archive, audit):
+    save(archive / "a.png", crop(0))
+    (archive / "a copy.tif").write_bytes(writers.tiff(crop(0).astype(np.uint16) * 257))
+    assert audit()[1]["a.png"]["copy_of"] == "a copy.tif"
+
+
+def test_an_edits_own_copies_are_copies_of_the_edit(archive, audit, cli):
+    save(archive / "a.png", crop(0))
+    for name in ("a-edited.png", "a-edited (1).png"):
+        save(archive / name, crop(0) // 2)
+    rows = audit()[1]
+    assert [(name, row["copy_of"]) for name, row in rows.items()] == [
+        ("a.png", ""),
+        ("a-edited.png", ""),
+        ("a-edited (1).png", "a-edited.png"),
+    ]
+    assert listed(cli, "duplicate") == ["a-edited (1).png"]
+
+
 def test_ties_go_to_the_original_name_and_links_are_not_duplicates(archive, audit, cli):
     for name in ("IMG (1).jpg", "backup/IMG.jpg", "x/IMG.jpg", "y/IMG.jpg"):
         save(archive / name, crop(0))

@@ -180,3 +180,12 @@ def test_a_link_to_a_disk_that_is_away_removes_nothing(audit):
     assert "2021/: It cannot be reached" in audit(code=1)[1].err
     Path("away").rename("disk")
     assert audit()[0] == {}
+
+
+def test_an_audit_that_has_lost_its_memory_gives_no_all_clear(tmp_path, cli, quickly):
+    file, command = write(tmp_path / "archive/a.bmp", 0), ["audit", "archive", "--out", "audits", "--verify", 1]
+    cli(*command)
+    rot(file)
+    next(tmp_path.glob("audits/runs/*/files.parquet")).unlink()
+    assert "remembered is lost" in cli(*command, "--fail-on", "corrupted>0", code=1).err
+    cli(*command)

@@ -15,8 +15,8 @@ from iqa_dask.audits.duplicates.lineage import Loser, Version, loser
 from iqa_dask.images.provenance import Provenance
 from iqa_dask.metrics.perceptual_hash import turned_pixels
 
-TIE = "as good, with a less original name or a later date"
-_MORE_CLIPPED = 0.001
+TIE = "no better than the keeper"
+_MORE_CLIPPED, _FAR_LARGER, _BRIGHT = 0.001, 1.5, 200
 _MOST_TRIED = 3  # of the nearest keepers, so that a long series of similar frames costs no more than its length
 
 
@@ -24,9 +24,11 @@ class Member(NamedTuple):
     """Small enough that a whole cluster is held."""
 
     place: int  # in the order of original-looking names and older files
+    size: int  # in bytes
     overview: Overview
     taken: str
     extras: frozenset[str]
+    riches: frozenset[str]
 
 
 class Verdict(NamedTuple):
@@ -70,7 +72,7 @@ class Sorter:
 
     def _families(self, members: Sequence[Member]) -> list[_Family]:
         families: list[_Family] = []
-        for member in members:
+        for member in sorted(members, key=lambda member: -len(member.riches)):  # which wins a tie
             nearest = (families[at] for at in _nearest(member, [family.keeper for family in families]))
             family = next((one for one in nearest if self._likeness(one.keeper, member) == Likeness.SAME), None)
             if family is None:
@@ -108,7 +110,12 @@ class Sorter:
             return "it was taken at another moment"
         if copy.extras:
             return f"it has {min(copy.extras)}, which was not compared"
-        if (lost := self._loser(keeper, copy)) and lost.is_first:
+        if lacking := copy.riches - keeper.riches:
+            return f"it has {min(lacking)}, which the keeper lacks"
+        # A codec's noise can pass for detail, so detail alone never condemns a far larger file that may be lossless.
+        lost = self._loser(keeper, copy)
+        is_doubtful = lost and lost.is_a_guess and copy.size > _FAR_LARGER * keeper.size
+        if (lost and lost.is_first) or (is_doubtful and self._provenance(copy.place).steps is None):
             return "it may have lost less"
         return ""
 
@@ -119,7 +126,8 @@ class Sorter:
             return theirs.colourfulness < 1
         if (lost := self._loser(head, member)) and not lost.is_a_guess:
             return lost.is_first
-        return ours.clipped < theirs.clipped - _MORE_CLIPPED
+        is_darkened = ours.pixels.max() < _BRIGHT
+        return ours.clipped < theirs.clipped - _MORE_CLIPPED and not is_darkened
 
     def _likeness(self, one: Member, other: Member) -> Likeness:
         if (pair := frozenset([one.place, other.place])) not in self._likenesses:

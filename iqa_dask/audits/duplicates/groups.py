@@ -190,7 +190,8 @@ class Duplicates:
                 JOIN (SELECT rowid AS row, reference FROM {self._corpus.rows}) AS listed USING (row)
             ),
             judged AS (
-                SELECT file.row, head, own.image, own.bytes, own.width, own.height, own.score, kept.image AS kept,
+                SELECT file.row, head, keeper, own.image, own.bytes, own.width, own.height, own.score, kept.image
+                    AS kept,
                     file.row = head AS keep, file.row <> original AS has_twin,
                     CASE WHEN file.row = keeper THEN why
                         WHEN is_linked THEN 'it has other names, so deleting it would free nothing'
@@ -212,11 +213,12 @@ class Duplicates:
             )
             SELECT dense_rank() OVER (ORDER BY head) AS "group", image, keep, if(keep, group_kind, own_kind) AS kind,
                 CASE WHEN keep AND group_kind = 'exact' THEN 'the most original name, or the oldest file'
-                    WHEN keep THEN 'it has lost least'
+                    WHEN keep AND group_kind = 'related' THEN 'it seems to be the original'
+                    WHEN keep THEN 'no copy has lost less'
                     WHEN own_kind = 'exact' THEN 'the same bytes'
                     ELSE coalesce(why_related, why)
                 END AS why,
                 if(own_kind = 'related', '', kept) AS copy_of, bytes, width, height, row, score, has_twin
             FROM with_kinds JOIN of_groups USING (head)
-            ORDER BY head, NOT keep, own_kind, image""",
+            ORDER BY head, keeper <> head, keeper, row <> keeper, own_kind, image""",
         )
