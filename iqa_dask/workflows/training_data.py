@@ -101,7 +101,7 @@ class TrainingData:
         return features[complete & rated], table.filter(complete & rated)
 
     def _within_limit(self, rows: pa.Table, table: pa.Table, seed: int) -> tuple[pa.Table, pa.Table]:
-        """The network's features take 46 kB an image, so only those that can be fitted are made."""
+        """The network's features take 55 kB an image, so only those that can be fitted are made."""
         is_rated = np.isfinite(numbers(table["opinion"]))
         if len(rows) <= MOST_ROWS or not is_rated.any():
             return rows, table

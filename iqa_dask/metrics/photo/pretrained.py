@@ -18,7 +18,7 @@ FAULTS = ("shaken", "blurred", "noisy", "too dark", "blown out", "heavily compre
 """A severity is 0 where one is absent, 1 where it is plain, and 2 at worst."""
 PHOTOGRAPH = "photograph"
 KINDS = (PHOTOGRAPH, "screenshot", "document", "graphic")
-VIEW, _SMALLEST_VIEW = 280 * 280, 168 * 168
+VIEW, _SMALLEST_VIEW = 224 * 224, 168 * 168  # at 280 it takes half as long again, and gains under 0.005
 RECIPE = 1  # of the features; a head records which it was fitted to
 _SHARES = np.array([0.005, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 0.995])
 _TONES = 2 * len(_SHARES) + 7

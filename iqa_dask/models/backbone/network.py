@@ -12,7 +12,7 @@ from iqa_dask.errors import UnfinishedError
 from iqa_dask.models.backbone.weights import verified_bytes
 
 PATCH, WIDTH = 14, 384
-TAPS = range(1, 11)  # of its 12 blocks; the last two cost a fifth more, and add little
+TAPS = range(1, 13)  # all its blocks
 GRID = 37  # the side of the published position embeddings
 _MEAN, _DEVIATION = np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)  # ImageNet's
 
