@@ -1,5 +1,6 @@
 """On a worker: read, decode, measure and journal one batch."""
 
+import hashlib
 import pickle
 from collections.abc import Sequence
 from contextlib import suppress
@@ -98,7 +99,13 @@ class _Scorer:
     def score(self, row: Row, record: RecordDraft) -> int:
         """Returns the bits of the metrics that are left for tiles."""
         assignment = self._assignment
-        content = self._fetcher.get(file_of(row, "image"))
+        try:
+            content = self._fetcher.get(file_of(row, "image"))
+        except RowError as error:
+            # In a shard or a store, rot can leave no bytes to hash. The content is still not what was scored.
+            if error.status == "damaged" and row["known"]:
+                record.fields["sha256"] = hashlib.sha256(row["key"]).digest()
+            raise
         record.fields["sha256"] = content.sha256
         metrics = assignment.chosen(row["needs"])
         if row["known"] not in (None, content.sha256) or self._reference_differs(row, record):

@@ -28,7 +28,19 @@ from iqa_dask.workflows.metrics import listed
 from iqa_dask.workflows.outputs import model_file, page_file
 from iqa_dask.workflows.results import whole_table
 
-_NOT_SCORES = {"opinion", "opinion_std", "mos", "dmos", "mos_std", "dmos_std", "std", "width", "height", "bytes"}
+_NOT_SCORES = {
+    "opinion",
+    "opinion_std",
+    "mos",
+    "dmos",
+    "mos_std",
+    "dmos_std",
+    "std",
+    "width",
+    "height",
+    "bytes",
+    "reference_bytes",
+}
 _NOT_SCORES |= {"image", "reference", "distortion", "row", "index", "id", "level", "column_1", "unnamed:_0"}
 _FEWEST_TO_CALIBRATE = 10
 

@@ -64,7 +64,10 @@ def test_the_second_audit_finds_exactly_what_was_done_and_reads_only_that(bucket
         "duplicate": {"twin.jpg"},
     }
     assert (counts["scored"], summary["wasted_bytes"]) == (5, len(photograph(4)))
-    touched, new_thumbnails = ["added.jpg", "2019/1.jpg", "2.jpg", "3.jpg", "twin.jpg"], ["added.jpg", "2.jpg"]
+    touched, new_thumbnails = (
+        ["added.jpg", "2019/1.jpg", "2.jpg", "3.jpg", "twin.jpg"],
+        ["added.jpg", "2.jpg", "twin.jpg"],
+    )
     assert sorted(path.partition("archive/")[2] for path in proxy.gets(".jpg")) == sorted(touched + new_thumbnails)
 
     assert audit()[0] == {"total": 9, "ok": 8, "damaged": 1, "poor": 1, "duplicate": 1}

@@ -97,6 +97,7 @@ def test_the_original_is_kept_whatever_the_names_sizes_and_dates(archive, audit,
     assert (again.json["counts"]["near_duplicate"], "Comparing" in again.err) == (len(copies), False)
 
 
+@pytest.mark.slow
 def test_pictures_that_only_look_alike_are_no_ones_copies(archive, audit):
     for number, amount in enumerate(("1,200", "7,200")):
         page = Image.new("L", (1240, 1754), 255)
@@ -118,6 +119,7 @@ def test_pictures_that_only_look_alike_are_no_ones_copies(archive, audit):
     assert PerceptualHash().score(blank := Picture(np.full((99, 99), 7, np.uint8)), blank).label == ""
 
 
+@pytest.mark.slow
 def test_small_steps_do_not_chain_distinct_pictures(archive, audit):
     """A dissolve, in which each frame is all but the last."""
     for step in range(12):
@@ -130,6 +132,7 @@ def test_small_steps_do_not_chain_distinct_pictures(archive, audit):
         assert max(steps) - min(steps) <= 4
 
 
+@pytest.mark.slow
 def test_what_holds_more_than_its_pixels_is_never_waste(archive, audit):
     for name, moment in (("burst-a", "10:00:00"), ("burst-b", "10:00:01")):
         (exif := Image.Exif()).get_ifd(34665)[36867] = f"2020:01:01 {moment}"
@@ -144,12 +147,14 @@ def test_what_holds_more_than_its_pixels_is_never_waste(archive, audit):
     assert "IMG_1.dng" in kept(rows)
 
 
+@pytest.mark.slow
 def test_a_deep_master_is_kept_over_an_export_that_looks_the_same(archive, audit):
     save(archive / "a.png", crop(0))
     (archive / "a copy.tif").write_bytes(writers.tiff(crop(0).astype(np.uint16) * 257))
     assert audit()[1]["a.png"]["copy_of"] == "a copy.tif"
 
 
+@pytest.mark.slow
 def test_an_edits_own_copies_are_copies_of_the_edit(archive, audit, cli):
     save(archive / "a.png", crop(0))
     for name in ("a-edited.png", "a-edited (1).png"):
@@ -180,6 +185,7 @@ def test_ties_go_to_the_original_name_and_links_are_not_duplicates(archive, audi
     assert "real.jpg" not in listed(cli, "duplicate,near_duplicate")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fate", ["gone", "rotted", "edited", "linked", "the copy edited"])
 def test_a_copy_is_not_listed_once_it_may_be_the_last(fate, archive, audit, cli):
     keeper, copy = (save(archive / name, crop(0)) for name in ("a.bmp", "a copy.bmp"))
@@ -199,6 +205,7 @@ def test_a_copy_is_not_listed_once_it_may_be_the_last(fate, archive, audit, cli)
     assert (told.out, "1 copy is not listed" in told.err) == ("", True)
 
 
+@pytest.mark.slow
 def test_copies_of_a_damaged_file_are_not_listed(archive, audit, cli):
     save(archive / "good.jpg", crop(1))
     for name in ("a.jpg", "b.jpg"):
@@ -221,6 +228,7 @@ def test_odd_names_come_out_byte_for_byte(archive, audit):
     assert sorted(found.stdout.split(b"\0")[:-1]) == sorted(bytes(archive) + b"/" + name for name in names)
 
 
+@pytest.mark.slow
 def test_a_bucket_gives_urls(archive, bucket, cli, tmp_path):
     save(archive / "a.png", crop(0))
     save(archive / "in/b.jpg", crop(0), quality=50)
@@ -229,6 +237,7 @@ def test_a_bucket_gives_urls(archive, bucket, cli, tmp_path):
     assert cli("list", bucket / "audits", "--finding", "near_duplicate").out == f"{bucket / 'archive/in/b.jpg'}\n"
 
 
+@pytest.mark.slow
 def test_sidecars_mirror_the_archive_and_never_enter_it(archive, audit, cli):
     for name in ("a.png", "2020/R&D.png"):
         save(archive / name, crop(0))

@@ -182,6 +182,7 @@ def test_a_link_to_a_disk_that_is_away_removes_nothing(audit):
     assert audit()[0] == {}
 
 
+@pytest.mark.slow
 def test_an_audit_that_has_lost_its_memory_gives_no_all_clear(tmp_path, cli, quickly):
     file, command = write(tmp_path / "archive/a.bmp", 0), ["audit", "archive", "--out", "audits", "--verify", 1]
     cli(*command)

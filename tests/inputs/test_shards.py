@@ -1,7 +1,9 @@
 """Tar, zip and Parquet shards as sources."""
 
+import bz2
 import csv
 import io
+import lzma
 import tarfile
 import zipfile
 from pathlib import Path
@@ -11,6 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import iqa_dask
+from tests.audits.archives import overwrite, rot
 from tests.support.pictures import column, crop, encoded, save
 from tests.support.shards import write_parquet, write_tar
 
@@ -63,6 +66,7 @@ def test_members_score_as_loose_files_do_also_when_read_by_their_index(name, whe
     assert again.nferm.values.tolist() == list(map(iqa_dask.nferm, COPIES))
 
 
+@pytest.mark.slow
 def test_a_shard_is_read_once_and_an_unchanged_one_never(bucket, proxy, score, tmp_path):
     for number in range(3):
         write_tar(tmp_path / f"shards/{number:03}.tar", SAMPLES[2 * number :][:2])
@@ -92,6 +96,7 @@ def test_a_cut_shard_gives_scores_for_what_is_left_and_says_that_the_rest_is_los
     assert set(results.status.values) == {"ok", "damaged"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filler", [b"\0", b"?"])
 def test_a_tar_with_a_ruined_header_loses_only_that_member(filler, score, tmp_path):
     with tarfile.open(file := tmp_path / "a.tar", "w", format=tarfile.USTAR_FORMAT) as archive:
@@ -109,6 +114,7 @@ def test_a_tar_with_a_ruined_header_loses_only_that_member(filler, score, tmp_pa
     assert sorted(tmp_path.iterdir()) == [file]
 
 
+@pytest.mark.slow
 def test_damage_inside_zip_and_parquet_costs_only_its_rows(score, tmp_path):
     data = write_zip(tmp_path / "a.zip").read_bytes()
     at = data.index(b"Takeout/1.jpg") + 300
@@ -130,6 +136,32 @@ def test_damage_inside_zip_and_parquet_costs_only_its_rows(score, tmp_path):
     ]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["a.zip", "a.tar"])
+def test_rot_inside_a_shard_stands_until_it_is_restored(name, tmp_path, cli):
+    WRITERS[name](file := tmp_path / name)
+
+    def audit():
+        counts = cli("audit", name, "--out", "audits", "--verify", 1, "--json").json["counts"]
+        return counts["corrupted"], counts["restored"]
+
+    audit()
+    good = rot(file, file.read_bytes().index(b"1.jpg" if name == "a.zip" else COPIES[1]) + 800)
+    assert [audit(), audit()] == [(1, 0), (1, 0)]
+    overwrite(file, good)
+    assert audit() == (0, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["bz2", "xz", "zst"])
+def test_other_compressions(ending, score, tmp_path):
+    plain = write_tar(tmp_path / "a.tar", SAMPLES).read_bytes()
+    compress = {"bz2": bz2.compress, "xz": lzma.compress, "zst": lambda data: pa.compress(data, "zstd", asbytes=True)}
+    (file := tmp_path / f"a.tar.{ending}").write_bytes(compress[ending](plain))
+    assert score(file).status.values.tolist() == ["ok"] * 6
+
+
+@pytest.mark.slow
 def test_limits_hold_for_members(score, tmp_path):
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("bomb.png", bytes(10**7))
@@ -139,6 +171,7 @@ def test_limits_hold_for_members(score, tmp_path):
         assert score(tmp_path / name, max_bytes=3000).status.values.tolist() == ["too_large", "ok"]
 
 
+@pytest.mark.slow
 def test_two_members_or_columns_are_a_pair(score, tmp_path):
     expected = list(map(iqa_dask.psnr, MASTERS, COPIES))
     samples = [{**sample, "ref.png": master} for sample, master in zip(SAMPLES, MASTERS, strict=True)]
@@ -150,6 +183,7 @@ def test_two_members_or_columns_are_a_pair(score, tmp_path):
     assert score(file, "psnr").psnr.values.tolist() == expected
 
 
+@pytest.mark.slow
 def test_a_folders_archives_are_opened_only_on_request(tmp_path, cli):
     save(tmp_path / "photos/loose.png", crop(0, 64, 64))
     write_tar(tmp_path / "photos/old/a.tar", SAMPLES)

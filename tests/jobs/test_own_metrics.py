@@ -58,6 +58,7 @@ def test_a_function_is_a_metric_that_resumes_by_its_version_and_options(files, t
     assert "brightness" in iqa_dask.open_results(tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_without_a_version_an_edit_is_never_served_old_scores(files, tmp_path, client):
     def constant(value):
         return iqa_dask.metric(name="constant")(lambda image: value)
@@ -68,6 +69,7 @@ def test_without_a_version_an_edit_is_never_served_old_scores(files, tmp_path, c
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tile_above", [10**8, 3000])
 def test_several_values_a_set_up_and_a_reference(tile_above, tmp_path, client):
     started = tmp_path / "started"
@@ -107,6 +109,7 @@ def test_a_metric_that_raises_costs_only_its_own_score(files, tmp_path, client):
     assert set(iqa_dask.score(files, **job).status.values) == {"ok"}
 
 
+@pytest.mark.slow
 def test_a_metric_that_always_fails_stops_the_job_early(files, tmp_path, client):
     for number in range(400):
         (tmp_path / f"images/copy-{number}.png").hardlink_to(files[0])
@@ -159,6 +162,7 @@ def test_an_installed_plug_in_runs_on_an_existing_cluster(files, tmp_path, cli):
     assert cli("status", "out", "--json").json["metrics"] == ["redness"]
 
 
+@pytest.mark.slow
 def test_a_list_a_data_frame_and_an_arrow_table_are_manifests(files, tmp_path, client, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names, expected = (

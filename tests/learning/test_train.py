@@ -89,6 +89,7 @@ def test_photo_on_ones_own_ratings(tmp_path, cli):
     )
 
 
+@pytest.mark.slow
 def test_a_few_ratings_adapt_the_shipped_head_to_ones_taste(weights, tmp_path, cli):
     """These raters like grey pictures, and still mind blur."""
 

@@ -81,6 +81,7 @@ def test_blank_frames_are_called_blank(metric, colour, noise):
     assert judged(metric, noisy(np.full((600, 800, 3), colour), noise))[:2] == (0, "blank")
 
 
+@pytest.mark.slow
 def test_2_and_48_megapixels_score_alike_from_arrays_and_from_files(metric):
     sizes = [scaled(image("coffee"), width, width * 2 // 3) for width in (1740, 8490)]
     scores = [judged(metric, pixels).value for pixels in sizes]
@@ -99,6 +100,7 @@ def test_results_of_the_hand_made_model_are_still_its_own():
     assert Photo().key == Photo(network=True).key != Photo(network=False).key
 
 
+@pytest.mark.slow
 def test_size_is_a_note_and_counts_only_on_request(weights, tmp_path, cli):
     for name, blur in (("a-sharp", 0), ("b-soft", 1.5), ("c-blurred", 5)):
         save(tmp_path / f"corpus/{name}.png", scaled(blurred(image("astronaut"), blur), 224, 224))
@@ -110,6 +112,7 @@ def test_size_is_a_note_and_counts_only_on_request(weights, tmp_path, cli):
     assert (summary["scored"], summary["poor"], summary["worst"][-1]["causes"]) == (0, 3, "low resolution")
 
 
+@pytest.mark.slow
 def test_only_photographs_can_be_poor(weights, tmp_path, cli):
     for name, pixels in {
         "page": samples.page(),
@@ -125,6 +128,7 @@ def test_only_photographs_can_be_poor(weights, tmp_path, cli):
     cli("audit", "archive/page.png", "--out", "pages", "--fail-on", "poor>0")
 
 
+@pytest.mark.slow
 def test_scores_of_the_two_models_are_never_compared(weights, tmp_path, client):
     file, job = tmp_path / "archive/a.png", {"out": tmp_path / "audits", "client": client}
     save(file, image("astronaut"))
@@ -136,6 +140,7 @@ def test_scores_of_the_two_models_are_never_compared(weights, tmp_path, client):
     assert "other scale" in (job["out"] / "latest/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_an_image_scores_the_same_whatever_its_batch(weights, tmp_path, client):
     files = [save(tmp_path / f"{number}.png", crop(number, 170 + 20 * number, 250)) for number in range(4)]
     alone = [iqa_dask.photo(file) for file in files]

@@ -79,6 +79,7 @@ def test_the_gate_fails_what_is_spoiled_and_passes_what_is_clean(tmp_path, clien
     assert iqa_dask.score(tmp_path / "copies", metrics="ssimulacra2", poor_below=99, **job).poor.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tile_above", [10**8, 40_000])
 def test_a_lost_profile_and_a_lost_rotation_say_so(tile_above, tmp_path, client):
     masters, made, photograph = tmp_path / "masters", tmp_path / "copies", image("coffee")
@@ -100,6 +101,7 @@ def test_a_lost_profile_and_a_lost_rotation_say_so(tile_above, tmp_path, client)
     assert "lost its rotation" in column(results, "reason")["sideways.jpg"]
 
 
+@pytest.mark.slow
 def test_tiles_change_neither_score_nor_cause(tmp_path, client):
     reference = np.vstack([image("astronaut"), image("astronaut")[:333, ::-1]])[:, :301]
     master, copy = save(tmp_path / "a.png", reference), save(tmp_path / "b.png", noisy(compressed(reference, 20), 1))
