@@ -92,7 +92,7 @@ def test_every_command_line_is_accepted(monkeypatch, cli):
     programs = {("iqa-dask", name): command for name, command in parser().commands.items()}
     programs |= {("dask", "scheduler"): dask_scheduler.main, ("dask", "worker"): dask_worker.main}
     lines = list(command_lines())
-    assert len(lines) == 11
+    assert len(lines) == 12
     for program, name, *arguments in lines:
         programs[program, name].make_context(name, list(arguments))
         assert name != "run" or (ROOT / arguments[0].lstrip("/")).is_file()
