@@ -22,12 +22,16 @@ def severities(scene: Scene, decoded: Picture) -> Array:
             2.0 * _is_blank(scene),
             _between(np.sqrt(np.prod(decoded.shape)), 480, 240, 64),
             _between(_edge_sharpness(scene), 0.36, 0.18, 0.09),
-            _between(_noise(scene), 2.5, 6, 14),
+            noise(scene),
             _between(quantiles(scene.luma[1], 0.995), 120, 56, 15),
             _between(_washed_out_share(scene), 0.2, 0.55, 1),
             compression(decoded),
         ]
     )
+
+
+def noise(scene: Scene) -> float:
+    return _between(_noise_deviation(scene), 2.5, 6, 14)
 
 
 def compression(decoded: Picture) -> float:
@@ -63,7 +67,7 @@ def _edge_sharpness(scene: Scene) -> float:
     return float(np.sqrt(fine / (coarse + 0.01)))
 
 
-def _noise(scene: Scene) -> float:
+def _noise_deviation(scene: Scene) -> float:
     """The deviation in the flattest blocks, as far as halving removes it. Texture survives halving."""
     fine, middle = (scene.energies[level][0][scene.grid] for level in (0, 1))
     lit = (scene.brightness > 16) & (scene.brightness < 232)

@@ -23,13 +23,19 @@ def check_model(model: Model) -> None:
 
 
 def features(decoded: Picture) -> Array:
-    """Those that the regressor takes, then the severity of each fault. A small image is enlarged, as on a screen."""
-    decoded, (height, width) = decoded.eight_bit, decoded.shape
-    shorter = max((VIEW * min(height, width) / max(height, width)) ** 0.5, SHORTEST_SIDE)
-    sides = round(shorter), round(VIEW / shorter)
-    view = Picture(resized(decoded.pixels, sides if height <= width else sides[::-1]))
+    """Those that the regressor takes, then the severity of each fault."""
+    decoded = decoded.eight_bit
+    view = view_of(decoded)
     seen = scene.Scene(view)
     return np.concatenate([nferm.features(view), scene.scene_features(seen), severities(seen, decoded)])
+
+
+def view_of(decoded: Picture) -> Picture:
+    """A small image is enlarged, as on a screen."""
+    height, width = decoded.shape
+    shorter = max((VIEW * min(height, width) / max(height, width)) ** 0.5, SHORTEST_SIDE)
+    sides = round(shorter), round(VIEW / shorter)
+    return Picture(resized(decoded.pixels, sides if height <= width else sides[::-1]))
 
 
 def judged(model: Model, decoded: Picture) -> Score:

@@ -8,7 +8,9 @@ from iqa_dask.arrays import Array, Shape
 from iqa_dask.errors import UsageError
 from iqa_dask.kernels.resample import resized
 from iqa_dask.metrics.base import Score
-from iqa_dask.metrics.photo.faults import compression
+from iqa_dask.metrics.photo.faults import compression, noise
+from iqa_dask.metrics.photo.handmade import view_of
+from iqa_dask.metrics.photo.scene import Scene
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models import head
 from iqa_dask.models.backbone.network import BACKBONE, PATCH, TAPS, WIDTH
@@ -24,8 +26,8 @@ _SHARES = np.array([0.005, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 0.995])
 _TONES = 2 * len(_SHARES) + 7
 FEATURE_COUNT = len(TAPS) * 3 * WIDTH + _TONES
 WORTH_NAMING = 0.5  # in a photograph that is poor anyway
-_SHAKEN, _BLURRED, _COMPRESSED = 0, 1, 5
-_WORTH_MEASURING = 0.2
+_SHAKEN, _BLURRED, _NOISY, _COMPRESSED = 0, 1, 2, 5
+_WORTH_MEASURING, _PLAIN = 0.2, 1
 
 _widened = lru_cache(maxsize=4)(lambda model: head.widened(model.arrays))
 
@@ -57,6 +59,9 @@ def judged(model: Model, decoded: Picture) -> Score:
     severities = as_one_blur(head.linear_outputs(arrays["faults"], points))
     if severities[0, _COMPRESSED] > _WORTH_MEASURING:  # shrinking hides some of JPEG's blocks from the network
         severities[0, _COMPRESSED] = max(severities[0, _COMPRESSED], compression(decoded.eight_bit))
+    if WORTH_NAMING < severities[0, _NOISY] < _PLAIN:  # and fine noise among texture
+        measured = noise(Scene(view_of(decoded.eight_bit)))
+        severities[0, _NOISY] = np.clip(measured, severities[0, _NOISY], _PLAIN)
     if kind != PHOTOGRAPH:
         severities[:] = 0
     if 2 * decoded.plane.size < _SMALLEST_VIEW:  # enlarging has blurred it
