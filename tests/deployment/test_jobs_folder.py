@@ -70,5 +70,6 @@ def test_the_recipes_of_the_shipped_models(run, tmp_path):
     for recipe in sorted(ROOT.glob("jobs/models/*.toml")):
         run(f"models/{recipe.stem}", IQA_DASK_DATA=data, MODELS=tmp_path / "models")
     made = sorted(tmp_path.glob("models/*"))
-    assert [file.name for file in made] == sorted(file.name for file in ROOT.glob("iqa_dask/models/*.npz"))
+    shipped = {file.name for file in ROOT.glob("iqa_dask/models/*.npz")}
+    assert {file.name for file in made} == shipped - {"photo_head.npz"}  # which recipes/ makes
     assert all(read_model(file.read_bytes(), "", file.stem).card["credit"] for file in made)

@@ -191,12 +191,12 @@ def test_kills_at_random_moments_lose_and_double_no_row():
 
 def test_the_workflows_show_every_keyword():
     settings = {field.name for kind in (Settings, Selection, Rules, ClusterOptions) for field in fields(kind)}
-    settings -= {"selection", "rules", "cluster"}
+    settings -= {"selection", "rules", "cluster", "weights"}
     own = {
-        "score": {"fail_on"},
-        "audit": {"verify", "metrics"},
+        "score": {"fail_on", "weights"},
+        "audit": {"verify", "metrics", "weights"},
         "pack": set(),
-        "train": {field.name for field in fields(Recipe)},
+        "train": {"weights", *(field.name for field in fields(Recipe))},
     }
     for name, keywords in own.items():
         assert settings | keywords <= inspect.signature(getattr(iqa_dask, name)).parameters.keys()

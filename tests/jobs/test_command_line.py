@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import select
 import subprocess
 import sys
 
@@ -45,11 +46,8 @@ def test_compare_and_its_maps_show_where_the_copy_is_worse(tmp_path, cli):
     files = save(tmp_path / "a.png", crop(0)), save(tmp_path / "b.png", copy)
     found = cli("compare", *files, "--metrics", ",".join(METRICS), "--maps", "maps", "--json").json
     assert found["scores"]["fsimc"] == iqa_dask.fsimc(crop(0), copy)
-    assert (
-        set(found["maps"])
-        == set(found["calibrated"])
-        == {name for name, kind in METRICS.items() if kind.about.needs_reference}
-    )
+    assert set(found["maps"]) == {name for name, kind in METRICS.items() if kind.about.needs_reference}
+    assert set(found["calibrated"]) == set(found["maps"]) - {"ssimulacra2"}  # which has a scale of its own
     for name, path in found["maps"].items():
         tint = np.ptp(np.array(Image.open(path), int), axis=2)
         assert tint[:, 110:].mean() > 2 * tint[:, :60].mean(), name
@@ -127,6 +125,11 @@ def test_a_terminal_gets_a_progress_bar(pairs, client):
         "--scheduler",
         client.scheduler.address,
     ]
-    subprocess.run(command, stderr=theirs, stdout=subprocess.DEVNULL, env=os.environ | {"TERM": "xterm"}, check=True)
-    shown = os.read(ours, 1 << 16).decode()
-    assert all(words in shown for words in ("━", "a second", "left"))
+    job = subprocess.Popen(command, stderr=theirs, stdout=subprocess.DEVNULL, env=os.environ | {"TERM": "xterm"})
+    shown = b""
+    # A terminal that nobody reads fills up, and the job would wait for it.
+    while (readable := select.select([ours], [], [], 0.1)[0]) or job.poll() is None:
+        if readable:
+            shown += os.read(ours, 1 << 16)
+    assert job.returncode == 0
+    assert all(words.encode() in shown for words in ("━", "a second", "left"))

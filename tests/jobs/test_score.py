@@ -114,7 +114,11 @@ def test_a_raised_limit_rescues_its_rows(limit, pairs, cli):
 
 
 def test_defaults_and_limits(pairs, cli):
-    assert list(cli("score", *pairing(pairs), "--out", "out", "--json").json["metrics"]) == ["fsimc", "sff"]
+    assert list(cli("score", *pairing(pairs), "--out", "out", "--json").json["metrics"]) == [
+        "fsimc",
+        "sff",
+        "ssimulacra2",
+    ]
     assert "fsimc<0.99" in cli("score", *pairing(pairs), "--out", "out", "--fail-on", "fsimc<0.99", code=3).err
     cli("score", *pairing(pairs), "--out", "out", "--fail-on", "fsimc<0.5", "--fail-on", "damaged>0")
     assert list(cli("score", "masters/a.png", "--out", "blind", "--json").json["metrics"]) == ["photo", "nferm"]
