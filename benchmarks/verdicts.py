@@ -31,7 +31,7 @@ def _write_copies(root, master):
             write(codec, quality, codec, copies.encoded_as(pixels, codec, quality))
     for cause, ways in copies.FAULTS.items():
         for number, spoil in enumerate(ways):
-            write(cause or "none", number, "jpg", encoded(np.ascontiguousarray(spoil(pixels)), "JPEG", quality=90))
+            write(cause, number, "jpg", encoded(np.ascontiguousarray(spoil(pixels)), "JPEG", quality=90))
     for number, space in enumerate(copies.WIDE_GAMUTS):
         tagged, untagged = copies.in_wide_gamut(pixels, space)
         (reference := root / f"{name}-{number}.png").write_bytes(tagged)

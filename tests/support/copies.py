@@ -66,7 +66,7 @@ FAULTS = {
     "shifted": [lambda pixels: _moved(pixels, 0, 1), lambda pixels: _moved(pixels, 5, 9)],
     "flipped": [lambda pixels: pixels[::-1], lambda pixels: pixels[:, ::-1]],
     "lost rotation": [lambda pixels: pixels[::-1, ::-1]],
-    "": [lambda pixels: noisy(pixels, 12)],
+    "noise": [lambda pixels: noisy(pixels, 12), lambda pixels: noisy(pixels, 25)],
 }
 
 

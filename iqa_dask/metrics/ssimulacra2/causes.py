@@ -5,7 +5,6 @@ averaged out. The rest are sought at full size, in the busiest square of the mid
 """
 
 import numpy as np
-from scipy.fft import irfft2, rfft2
 
 from iqa_dask.arrays import Array
 from iqa_dask.metrics.picture import Picture
@@ -41,7 +40,12 @@ def cause(small_reference: Array, small_copy: Array, reference_rows: Array, copy
     spectra = [_spectrum(square) for square in squares]
     if _is_shifted(*squares, spectra[1] * spectra[0].conj()):
         return "shifted"
-    is_mostly_tone = difference > _PLAIN or _energy(squares[1] - squares[0]) < 4 * difference**2
+    fine_difference = _energy(squares[1] - squares[0]) ** 0.5
+    if fine_difference > max(difference, _PLAIN) and _is_noise(
+        *spectra
+    ):  # before tone, which noise shifts where it clips
+        return "noise"
+    is_mostly_tone = difference > _PLAIN or fine_difference < 2 * difference
     if tone and is_mostly_tone and _keeps_its_detail(*squares):
         return tone
     fine = _fine_cause(*spectra)
@@ -111,12 +115,21 @@ def _busiest_squares(reference_rows: Array, copy_rows: Array) -> tuple[Array, Ar
 
 def _is_shifted(reference: Array, copy: Array, cross_spectrum: Array) -> bool:
     """By the peak of their phase correlation."""
-    correlation = irfft2(cross_spectrum / (np.abs(cross_spectrum) + 1e-6), reference.shape)
+    correlation = np.fft.irfft2(cross_spectrum / (np.abs(cross_spectrum) + 1e-6), reference.shape)
     peak = np.unravel_index(correlation.argmax(), correlation.shape)
     down, across = (int(at - side if at > side // 2 else at) for at, side in zip(peak, reference.shape, strict=True))
     overlap = slice(max(down, 0), min(down, 0) or None), slice(max(across, 0), min(across, 0) or None)
     moved = np.roll(reference, (down, across), (0, 1))
     return _energy((copy - moved)[overlap]) < 0.4 * _energy((copy - reference)[overlap])
+
+
+def _is_noise(before: Array, after: Array) -> bool:
+    """From spectra. The difference is about as strong at every frequency, and adds to the picture's power."""
+    errors = _by_cell(np.abs(after - before) ** 2)
+    if not errors.any():
+        return False
+    added = _by_cell(np.abs(after) ** 2 - np.abs(before) ** 2)
+    return bool(np.median(errors) > 0.6 * errors.mean() and np.median(added) > 0.6 * np.median(errors))
 
 
 def _fine_cause(before: Array, after: Array) -> str:
@@ -136,7 +149,7 @@ def _fine_cause(before: Array, after: Array) -> str:
 
 def _spectrum(plane: Array) -> Array:
     window = np.outer(*(np.hanning(side).astype(np.float32) for side in plane.shape))
-    return np.asarray(rfft2((plane - plane.mean()) * window))
+    return np.fft.rfft2((plane - plane.mean()) * window)
 
 
 def _by_cell(spectrum: Array) -> Array:
