@@ -24,8 +24,9 @@ from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.engine.pauses import PauseWatch
 from iqa_dask.engine.remote import scheduler_client
 from iqa_dask.engine.slurm import slurm_client
-from iqa_dask.engine.worker import Expectation, check, guarded, other_version
+from iqa_dask.engine.worker import COMPILING_TOPIC, Expectation, check, guarded, other_version
 from iqa_dask.errors import UnfinishedError, UsageError
+from iqa_dask.kernels.jit import announce_compiling
 from iqa_dask.metrics.base import Metric
 from iqa_dask.storage.location import Location
 from iqa_dask.text import counted
@@ -188,6 +189,8 @@ def open_cluster(
             client, options, Expectation(tuple(filter(None, map(tuple, visible))), is_ours=options.is_local), tick
         )
         cluster.wait_until_ready()
+        if options.client is None:  # a caller's client would keep the subscription
+            client.subscribe_topic(COMPILING_TOPIC, lambda event: announce_compiling())
         yield cluster
 
 

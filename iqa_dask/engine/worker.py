@@ -13,11 +13,13 @@ from typing import Any, TypeVar
 import iqa_dask
 from iqa_dask.engine.watchdog import WATCHDOG
 from iqa_dask.errors import UsageError
+from iqa_dask.kernels.jit import compiling_listeners
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import spare_pandas
 
 T = TypeVar("T")
 PROCESS = uuid.uuid4().hex
+COMPILING_TOPIC = "iqa-dask-compiling"
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers
 
 
@@ -38,6 +40,7 @@ def guarded(expectation: Expectation, function: Callable[..., T], *arguments: An
     _here.is_driver = expectation.driver == PROCESS
     if not _here.is_driver:
         _keep_freed_memory()
+        compiling_listeners.add(_tell_of_compiling)
         if expectation.is_ours:
             spare_pandas()
     return function(*arguments)
@@ -64,6 +67,13 @@ def time_limit(seconds: float) -> Iterator[None]:
     """The driver's own process is never ended."""
     with nullcontext() if _here.is_driver else WATCHDOG.limit(seconds):
         yield
+
+
+def _tell_of_compiling() -> None:
+    from distributed import get_worker
+
+    with suppress(ValueError):  # the process may go on to use a kernel outside any task
+        get_worker().log_event(COMPILING_TOPIC, socket.gethostname())
 
 
 class _Here:

@@ -1,65 +1,79 @@
 """NFERM's predictor: each pixel from its 8 neighbours, by least squares on the rest of its 7 x 7 window.
 
 Every entry of the normal equations is a box sum of the image times a shifted copy of itself, and only 13
-shifts occur. Those sums are exact in float32. The equations are then solved for 16 pixels at once.
+shifts occur. Those sums are exact in float32. The equations are then solved in float64, for 8 pixels at once.
 """
+
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from iqa_dask.arrays import Array
+from iqa_dask.arrays import Array, aligned
 from iqa_dask.kernels.jit import inlined, kernel
-from iqa_dask.kernels.simd import absolute, doubles, fill, floats, maximum, store
+from iqa_dask.kernels.simd import floats, gathered, store, unrolled
+
+if TYPE_CHECKING:
+    from iqa_dask.kernels.unrolling import Lanes
+
+Matrix = dict[tuple[int, int], "Lanes"]
 
 REACH = 4
-_LANES = 16
+_LANES, _SOLVED_AT_ONCE = 16, 8
 _WORST_CONDITION = 1e7
-_TARGET, _NEIGHBOURS = 8, 9  # rows of the system that hold Xᵀy and the pixel's own neighbours
+_RING = 4  # rows of box sums that are kept
 
-_OFFSETS = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x] + [(0, 0)]
+_NEIGHBOURS = [(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]
 _SHIFTS = [(y, x) for y in range(3) for x in range(-2, 3) if y or x >= 0]
+_PIXELS = len(_SHIFTS)  # the plane after the box sums
 
-
-def _entry(a: tuple[int, int], b: tuple[int, int]) -> tuple[int, int, int]:
-    """Which shift's box sum holds the product of two neighbours, and at which offset."""
-    first, second = sorted((a, b))
-    return _SHIFTS.index((second[0] - first[0], second[1] - first[1])), first[0] + 1, first[1] + 1
-
-
-_ENTRIES = np.array([[_entry(a, b) for b in _OFFSETS] for a in _OFFSETS])
+# The system is XᵀX's lower triangle with two more rows: Xᵀy, and the pixel's own neighbours.
+_TARGET, _OWN = 8, 9
+_ENTRIES = [(row, column) for row in range(_OWN + 1) for column in range(min(row + 1, 8))]
+_ENTRY_COUNT = len(_ENTRIES)
 
 
 def predict(grey: Array) -> Array:
     """The prediction of a plane of whole numbers, mirrored at its edges. It is neither rounded nor clipped."""
     height, width = grey.shape
-    padded = np.zeros((height + 2 * REACH + 2, width + 2 * REACH + 4 + 3 * _LANES), np.float32)
+    room = width + -width % _LANES + 2 * _LANES
+    padded = np.zeros((height + 2 * REACH + 2, room), np.float32)
     padded[: height + 2 * REACH, 2 : width + 2 * REACH + 2] = np.pad(grey, REACH, "symmetric")
+    columns, ring = aligned((len(_SHIFTS), room)), aligned((_RING, _PIXELS + 1, room))
+    columns[:], ring[:] = 0, 0
+    rows, planes, lefts = np.array([_place(*entry) for entry in _ENTRIES]).T
+    offsets = [np.ravel_multi_index(((y + rows) % _RING, planes, lefts), ring.shape) for y in range(_RING)]
     out = np.empty((height, width), np.float32)
-    _predict(padded, np.array(_SHIFTS), np.array(_OFFSETS), _ENTRIES, out)
+    _predict(padded, np.array(_SHIFTS), np.array(offsets), columns, ring, out)
     return out
 
 
+def _place(row: int, column: int) -> tuple[int, int, int]:
+    """Where the ring holds an entry of the top left pixel's system: its row, plane and column."""
+    if row == _OWN:
+        return _NEIGHBOURS[column][0] + 1, _PIXELS, _NEIGHBOURS[column][1] + 1
+    first, second = sorted([_NEIGHBOURS[column], (0, 0) if row == _TARGET else _NEIGHBOURS[row]])
+    return first[0] + 1, _SHIFTS.index((second[0] - first[0], second[1] - first[1])), first[1] + 1
+
+
 @kernel
-def _predict(padded: Array, shifts: Array, offsets: Array, entries: Array, out: Array) -> None:
+def _predict(padded: Array, shifts: Array, offsets: Array, columns: Array, ring: Array, out: Array) -> None:
     height, width = out.shape
-    columns = np.zeros((len(shifts), width + 3 * _LANES), np.float32)
-    boxes = np.zeros((4, len(shifts), width + 3 * _LANES), np.float32)  # a ring of rows
-    system, lower = np.zeros((10, 8, _LANES)), np.zeros((10, 8, _LANES))
-    inverse_pivots, column_sums, lanes = np.empty((8, _LANES)), np.empty((8, _LANES)), np.empty((4, _LANES))
+    line = np.empty(width + _SOLVED_AT_ONCE, np.float32)
     for row in range(height + 2 * REACH):
-        _advance_boxes(padded, shifts, row, width, columns, boxes)
+        _advance_boxes(padded, shifts, row, width, columns, ring)
         y = row - 2 * REACH
-        for x in range(0, width if y >= 0 else 0, _LANES):
-            _gather(padded, boxes, offsets, entries, y, x, system, column_sums, lanes)
-            _factorise(system, lower, inverse_pivots, lanes)
-            _inverse_norm(system, lower, inverse_pivots, column_sums, lanes)
-            for lane in range(min(_LANES, width - x)):
-                norm = lanes[0, lane]
-                solvable = 0 < norm * lanes[3, lane] <= _WORST_CONDITION
-                out[y, x + lane] = lanes[2, lane] if solvable else lanes[1, lane]
+        if y >= 0:
+            places = offsets[y % _RING]
+            for x in range(0, width, _SOLVED_AT_ONCE):
+                store(line, (x,), _prediction(gathered(ring, x, places, _ENTRY_COUNT, _SOLVED_AT_ONCE)))
+            for x in range(width):
+                out[y, x] = line[x]
 
 
 @inlined
-def _advance_boxes(padded: Array, shifts: Array, row: int, width: int, columns: Array, boxes: Array) -> None:
+def _advance_boxes(padded: Array, shifts: Array, row: int, width: int, columns: Array, ring: Array) -> None:
     """Take in one more row, and store the box sums, less their centres, of the windows that end on it."""
     for s in range(len(shifts)):
         down, across = shifts[s, 0], shifts[s, 1] + 2
@@ -70,87 +84,63 @@ def _advance_boxes(padded: Array, shifts: Array, row: int, width: int, columns: 
                 old = row - 7
                 total -= floats(padded, (old, x + 2), _LANES) * floats(padded, (old + down, x + across), _LANES)
             store(columns, (s, x), total)
-        for x in range(0, width + 2 if row >= 6 else 0, _LANES):
+    if row < 6:
+        return
+    slot = (row - 6) % _RING
+    for x in range(0, width + 2, _LANES):
+        centre = floats(padded, (row - 3, x + 5), _LANES)
+        store(ring, (slot, _PIXELS, x), centre)
+        for s in range(len(shifts)):
             total = floats(columns, (s, x), _LANES)
             for k in range(1, 7):
                 total += floats(columns, (s, x + k), _LANES)
-            centre = floats(padded, (row - 3, x + 5), _LANES)
-            total -= centre * floats(padded, (row - 3 + down, x + 3 + across), _LANES)
-            store(boxes, ((row - 6) & 3, s, x), total)
+            total -= centre * floats(padded, (row - 3 + shifts[s, 0], x + 5 + shifts[s, 1]), _LANES)
+            store(ring, (slot, s, x), total)
 
 
-@inlined
-def _gather(
-    padded: Array,
-    boxes: Array,
-    offsets: Array,
-    entries: Array,
-    y: int,
-    x: int,
-    system: Array,
-    column_sums: Array,
-    lanes: Array,
-) -> None:
-    """Fill the system's lower triangle. Lane row 0 gets ‖XᵀX‖₁, and row 1 the neighbours' mean."""
-    norm = mean = zero = fill(doubles(lanes, (0, 0), _LANES), 0.0)
-    for i in range(_TARGET + 1):
-        row_sum = zero
-        for j in range(min(i + 1, 8)):
-            at = (y + entries[i, j, 1]) & 3, entries[i, j, 0], x + entries[i, j, 2]
-            value = doubles(boxes, at, _LANES)
-            store(system, (i, j, 0), value)
-            row_sum += value
-            if j < i < _TARGET:
-                store(column_sums, (j, 0), doubles(column_sums, (j, 0), _LANES) + value)
-        if i < _TARGET:
-            store(column_sums, (i, 0), row_sum)
+@unrolled
+def _prediction(entries: list["Lanes"]) -> "Lanes":
+    """Where XᵀX is ill-conditioned, the authors take the neighbours' mean."""
+    system = dict(zip(_ENTRIES, entries, strict=True))
+    mean = reduce(add, (system[_OWN, j] for j in range(8))) * 0.125
+    norm = _one_norm(system)
+    lower, inverse_pivots = _factorise(system)
+    fitted = reduce(add, (system[_TARGET, j] * lower[_OWN, j] for j in range(8)))
+    inverse = {entry: abs(value) for entry, value in _inverse(lower, inverse_pivots).items()}
+    return (norm * _one_norm(inverse)).choose(_WORST_CONDITION, fitted, mean)
+
+
+def _one_norm(triangle: Matrix) -> "Lanes":
+    """Of a symmetric 8 x 8 matrix with no negative entry."""
+    sums = [reduce(add, (triangle[max(i, j), min(i, j)] for i in range(8))) for j in range(8)]
+    return reduce(lambda largest, value: largest.at_least(value), sums)
+
+
+def _factorise(system: Matrix) -> tuple[Matrix, list["Lanes"]]:
+    """L and the inverse of D in LDLᵀ, carried through the two extra rows. The system becomes LD."""
+    lower: Matrix = {}
+    inverse_pivots = []
     for j in range(8):
-        value = doubles(padded, (y + REACH + offsets[j, 0], x + REACH + 2 + offsets[j, 1]), _LANES)
-        store(system, (_NEIGHBOURS, j, 0), value)
-        mean += value
-        norm = maximum(norm, doubles(column_sums, (j, 0), _LANES))
-    store(lanes, (0, 0), norm)
-    store(lanes, (1, 0), mean * 0.125)
-
-
-@inlined
-def _factorise(system: Array, lower: Array, inverse_pivots: Array, lanes: Array) -> None:
-    """LDLᵀ, carried through the two extra rows, which leaves the prediction in lane row 2."""
-    scale = prediction = fill(doubles(lanes, (0, 0), _LANES), 0.0)
-    for j in range(8):
-        for i in range(j, _NEIGHBOURS + 1):
-            value = doubles(system, (i, j, 0), _LANES)
+        for i in range(j, _OWN + 1):
             for k in range(j):
-                value -= doubles(system, (i, k, 0), _LANES) * doubles(lower, (j, k, 0), _LANES)
-            if i == j:
-                scale = 1.0 / maximum(value, 1e-7)  # a pivot this small fails the condition test anyway
-                store(inverse_pivots, (j, 0), scale)
-            store(system, (i, j, 0), value)
-            store(lower, (i, j, 0), value * scale)
-        prediction += doubles(system, (_TARGET, j, 0), _LANES) * doubles(lower, (_NEIGHBOURS, j, 0), _LANES)
-    store(lanes, (2, 0), prediction)
+                system[i, j] -= system[i, k] * lower[j, k]
+        # A pivot this small fails the test of the condition anyway.
+        inverse_pivots.append(system[j, j].at_least(1e-7).reciprocal())
+        for i in range(j + 1, _OWN + 1):
+            lower[i, j] = system[i, j] * inverse_pivots[j]
+    return lower, inverse_pivots
 
 
-@inlined
-def _inverse_norm(inverse: Array, lower: Array, inverse_pivots: Array, column_sums: Array, lanes: Array) -> None:
-    """The exact ‖(XᵀX)⁻¹‖₁ into lane row 3, by Takahashi's recurrence from the last row up."""
-    norm = zero = fill(doubles(lanes, (0, 0), _LANES), 0.0)
-    for j in range(7, -1, -1):
-        column_sum, diagonal = zero, doubles(inverse_pivots, (j, 0), _LANES)
-        for i in range(j + 1, 8):
-            value = zero
-            for k in range(j + 1, 8):
-                value -= doubles(inverse, (i, k, 0), _LANES) * doubles(lower, (k, j, 0), _LANES)
-            store(inverse, (i, j, 0), value)
-            store(inverse, (j, i, 0), value)
-            diagonal -= value * doubles(lower, (i, j, 0), _LANES)
-            column_sum += absolute(value)
-            store(column_sums, (i, 0), doubles(column_sums, (i, 0), _LANES) + absolute(value))
-        store(inverse, (j, j, 0), diagonal)
-        store(column_sums, (j, 0), column_sum + absolute(diagonal))
-    for j in range(8):
-        norm = maximum(norm, doubles(column_sums, (j, 0), _LANES))
-    store(lanes, (3, 0), norm)
+def _inverse(lower: Matrix, inverse_pivots: list["Lanes"]) -> Matrix:
+    """Its lower triangle, by Takahashi's recurrence from the last row up."""
+    inverse: Matrix = {}
+    for j in reversed(range(8)):
+        later = range(j + 1, 8)
+        inverse[j, j] = inverse_pivots[j]
+        for i in later:
+            inverse[i, j] = -reduce(add, (inverse[max(i, k), min(i, k)] * lower[k, j] for k in later))
+            inverse[j, j] -= inverse[i, j] * lower[i, j]
+    return inverse
 
 
 @kernel

@@ -1,39 +1,76 @@
-"""How kernels are compiled and where the machine code is kept."""
+"""The decorators of compiled code.
 
-import os
-import tempfile
+Numba is imported by the first call, so a process that scores nothing is spared it.
+"""
+
+import logging
+import threading
 from collections.abc import Callable
-from pathlib import Path
+from functools import cache, partial, update_wrapper
 from typing import Any, TypeVar, cast
-
-import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+COMPILING = "Compiling for this processor, which takes up to a minute. Later runs start at once."
+compiling_listeners: set[Callable[[], None]] = set()
+_making = threading.RLock()
+log = logging.getLogger(__name__)
+
+
+class Deferred:
+    """Stands for a Numba function, in Python and in other kernels, and makes it when either first needs it."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+        self._made: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._function()(*arguments)
+
+    @property
+    def _numba_type_(self) -> Any:
+        from iqa_dask.kernels.compiler import type_of
+
+        return type_of(self._function())
+
+    def _function(self) -> Any:
+        if self._made is None:
+            with _making:
+                if self._made is None:
+                    self._made = self._make()
+        return self._made
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, and cache beside the source, in the user's cache or in a temporary folder."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # Numba found neither the install nor the home folder writable
-        numba.config.CACHE_DIR = _private_folder()
-        return cast(F, numba.njit(cache=bool(numba.config.CACHE_DIR), **_OPTIONS)(function))
+    """Compiled on first use, by one process of a machine, and cached on disk."""
+
+    def make() -> Any:
+        from iqa_dask.kernels.compiler import cached
+
+        return cached(function, announce_compiling)
+
+    return cast(F, update_wrapper(Deferred(make), function))
+
+
+def subroutine(function: F) -> F:
+    """A step that only kernels call. It is cached as part of them, and Python gets no way in, which compiles sooner."""
+    return cast(F, Deferred(partial(_uncached, function, is_inlined=False)))
 
 
 def inlined(function: F) -> F:
-    """A step that becomes part of the kernels that call it."""
-    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+    """A subroutine that is copied into its callers."""
+    return cast(F, Deferred(partial(_uncached, function, is_inlined=True)))
 
 
-def _private_folder() -> str:
-    """A temporary folder that nobody else can write to, since the cache is executable code."""
-    try:
-        folder = Path(tempfile.gettempdir()) / f"iqa-dask-kernels-{os.getuid()}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except (OSError, AttributeError):
-        return ""
-    return str(folder) if status.st_uid == os.getuid() and not status.st_mode & 0o077 else ""
+def _uncached(function: Callable[..., Any], is_inlined: bool) -> Any:
+    from iqa_dask.kernels.compiler import uncached
+
+    return uncached(function, is_inlined)
+
+
+@cache
+def announce_compiling() -> None:
+    """Once in a process."""
+    log.info(COMPILING)
+    for listener in compiling_listeners:
+        listener()

@@ -9,8 +9,8 @@ _DROPPED_BITS = 18  # which leaves 32 bins an octave
 
 
 def median(values: Array) -> float:
-    """Of contiguous float32 values, none of them negative."""
-    flat = values.reshape(-1)
+    """Of float32 values, none of them negative."""
+    flat = values.ravel()
     middle = np.array([(len(flat) - 1) // 2, len(flat) // 2])
     near, below = _near(flat.view(np.uint32), middle[0], middle[1])
     return float(np.partition(near.view(np.float32), middle - below)[middle - below].mean(dtype=float))

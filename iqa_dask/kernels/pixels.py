@@ -1,9 +1,11 @@
-"""Colour conversion, box downscaling and gradients."""
+"""Colour conversion, downscaling, gradients, and sums along rows."""
 
 import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.kernels.jit import kernel
+
+_HALF_BICUBIC = np.array([-3, -9, 29, 111], np.float32) / 256
 
 
 @kernel
@@ -124,4 +126,39 @@ def squared_error_rows(a: Array, b: Array) -> Array:
         for i in range(left.shape[1]):
             total += (np.float64(left[y, i]) - np.float64(right[y, i])) ** 2
         out[y] = total / left.shape[1]
+    return out
+
+
+@kernel
+def half_size(plane: Array) -> Array:
+    """MATLAB's bicubic `imresize` by a half, with the edges repeated."""
+    height, width = plane.shape
+    out = np.zeros(((height + 1) // 2, (width + 1) // 2), np.float32)
+    line = np.empty(width + 8, np.float32)
+    inside = line[3:]
+    for y in range(len(out)):
+        line[:] = 0
+        for t, weight in enumerate(_HALF_BICUBIC):
+            above, below = plane[min(max(2 * y + t - 3, 0), height - 1)], plane[min(2 * y + 4 - t, height - 1)]
+            for x in range(width):
+                inside[x] += weight * (above[x] + below[x])
+        line[:3], line[width + 3 :] = inside[0], inside[width - 1]
+        for t, weight in enumerate(_HALF_BICUBIC):
+            left, right = line[t:], line[7 - t :]
+            for x in range(out.shape[1]):
+                out[y, x] += weight * (left[2 * x] + right[2 * x])
+    return out
+
+
+@kernel
+def row_moments(plane: Array) -> Array:
+    """Each row's mean square and mean magnitude."""
+    out = np.empty((len(plane), 2))
+    for y in range(len(plane)):
+        squares = magnitudes = 0.0
+        for x in range(plane.shape[1]):
+            value = np.float64(plane[y, x])
+            squares += value * value
+            magnitudes += abs(value)
+        out[y, 0], out[y, 1] = squares / plane.shape[1], magnitudes / plane.shape[1]
     return out

@@ -75,9 +75,12 @@ def features(view: Picture) -> Features:
 
 
 def _features(view: Picture) -> Features:
-    planes = yiq(view.rgb)  # (8)
-    luminance = Picture(planes[0]).plane
-    return Features(phase_congruency(luminance), gradient_magnitude(luminance, 3 / 16, 10 / 16), planes[1:])
+    if view.pixels.shape[2] == 1:
+        luminance, chroma = view.plane, np.zeros((2, *view.plane.shape), np.float32)
+    else:
+        planes = yiq(view.pixels)  # (8)
+        luminance, chroma = Picture(planes[0]).plane, planes[1:]
+    return Features(phase_congruency(luminance), gradient_magnitude(luminance, 3 / 16, 10 / 16), chroma)
 
 
 def gradient_similarity(reference: Picture, distorted: Picture) -> Array:

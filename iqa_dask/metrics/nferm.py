@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.arrays import Array, Shape
-from iqa_dask.kernels.pixels import squared_error_rows
+from iqa_dask.kernels.pixels import half_size, row_moments, squared_error_rows
 from iqa_dask.kernels.windows import contrast_structure_rows, gaussian, local_spreads
 from iqa_dask.metrics.base import Info, Parts, Score, TrainedMetric, UndefinedError
 from iqa_dask.metrics.free_energy import entropy, prediction, residual_counts
 from iqa_dask.metrics.fsim import Fsim, gradient_similarity, importance
 from iqa_dask.metrics.picture import Picture, viewing_factor
 from iqa_dask.metrics.psnr import decibels
-from iqa_dask.metrics.scene_statistics import half_size, mscn, row_moments, shape_and_variance
+from iqa_dask.metrics.scene_statistics import mscn, shape_and_variance
 from iqa_dask.models.regressor import check_regressor, predict
 
 FEATURES = tuple(f"x{number}" for number in range(1, 24))
