@@ -8,6 +8,7 @@ import typer
 
 import iqa_dask
 from iqa_dask.cli import console, output, texts
+from iqa_dask.cli.help import Group
 from iqa_dask.cli.options import (
     CALIBRATION,
     CLUSTER,
@@ -30,7 +31,10 @@ from iqa_dask.cli.options import (
 )
 
 app = typer.Typer(
-    add_completion=False, pretty_exceptions_enable=False, context_settings={"help_option_names": ["-h", "--help"]}
+    cls=Group,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 
 Source = Annotated[

@@ -10,6 +10,7 @@ import typer
 
 from iqa_dask.bounds import nested_too_deeply
 from iqa_dask.cli import console
+from iqa_dask.cli.help import Command
 from iqa_dask.errors import UsageError
 
 PATHS = ("PATH", "FILE", "DIR", "SOURCE", "RESULTS", "STORE", "AUDITS", "MODEL", "ARCHIVE", "REFERENCE", "IMAGE")
@@ -83,7 +84,7 @@ def command(
         parameters = [*(p.replace(kind=p.KEYWORD_ONLY) for p in own), *(flag.parameter() for flag in flags)]
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        app.command(name or function.__name__, help=function.__doc__)(call)
+        app.command(name or function.__name__, cls=Command, help=function.__doc__)(call)
 
     return register
 

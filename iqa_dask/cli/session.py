@@ -1,15 +1,18 @@
 """One invocation: signals, errors as sentences, and the exit code."""
 
+import gc
 import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from iqa_dask.cli import console
 from iqa_dask.errors import IqaError, is_out_of_memory
 
+_STARTING_SECONDS = 2.0
 log = logging.getLogger(__name__)
 
 
@@ -22,12 +25,15 @@ def main() -> NoReturn:
         signal.signal(number, _stop)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    _postpone_collection()
     try:
         if sys.argv[1:2] in (["score"], ["audit"], ["status"]):
             from iqa_dask.tables import spare_pandas
 
             spare_pandas()
-        sys.exit(invoke(sys.argv[1:]))
+        code = invoke(sys.argv[1:])
+        gc.freeze()  # or Python would walk every object on its way out
+        sys.exit(code)
     except Stopped:
         log.error("Stopped. Finished work is kept; run the same command again to resume.")
         os._exit(1)  # without waiting for reads that are still retrying
@@ -47,6 +53,14 @@ def invoke(arguments: Sequence[str]) -> int:
         sentence, code = _explained(error)
         log.error(sentence, exc_info=error if log.isEnabledFor(logging.DEBUG) else None)
     return int(code or 0)
+
+
+def _postpone_collection() -> None:
+    """Imports make many objects and no garbage, and looking for it among them is a tenth of a short run."""
+    gc.disable()
+    timer = threading.Timer(_STARTING_SECONDS, gc.enable)
+    timer.daemon = True
+    timer.start()
 
 
 def _explained(error: Any) -> tuple[str, int]:

@@ -55,7 +55,12 @@ def scores(summary: Mapping[str, Any]) -> Lines:
     keys = ("min", "p5", "median", "p95", "max")
     if scored := {name: about for name, about in summary["metrics"].items() if about["n"]}:
         rows = [
-            [name, about["direction"], *(figure(about[key]) for key in keys), figure(about["median_opinion"], 0)]
+            [
+                name,
+                about["direction"],
+                *_figures_alike([about[key] for key in keys]),
+                figure(about["median_opinion"], 0),
+            ]
             for name, about in scored.items()
         ]
         rows.insert(0, ["metric", "better", "lowest", "5%", "median", "95%", "highest", "median opinion, of 100"])
@@ -214,3 +219,9 @@ def _statuses(found: Mapping[str, Any]) -> Lines:
         for one in (one for one in found.get("reasons", ()) if one["status"] == status):
             others = f" and {one['count'] - 1:,} more" if one["count"] > 1 else ""
             yield f"  {one['example']}{others}: {one['reason']}"
+
+
+def _figures_alike(values: Sequence[float | None]) -> list[str]:
+    """One metric's scores, all with the decimals that the largest would get."""
+    decimals = 1 if any(abs(value or 0) >= 10 for value in values) else 4
+    return [figure(value, decimals) for value in values]

@@ -3,8 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 
-from fsspec.utils import glob_translate
-
 from iqa_dask.corpus.corpus import Selection
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.location import Location
@@ -37,6 +35,8 @@ def matcher(globs: Sequence[str]) -> Callable[[str], bool]:
 
 
 def compiled(glob: str, flags: int = 0) -> re.Pattern[str]:
+    from fsspec.utils import glob_translate  # which is slow to import
+
     try:
         return re.compile(glob_translate(re.sub(r"(?<![^/])\*\*(?=[^/])", "**/*", glob)), flags)
     except (ValueError, re.error):

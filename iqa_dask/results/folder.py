@@ -1,5 +1,7 @@
 """A results folder: its marker, plan, journal and published table."""
 
+import hashlib
+import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +15,7 @@ from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import State
 from iqa_dask.results.table import Results, from_version_1
 from iqa_dask.storage.base import MissingError
-from iqa_dask.storage.database import Database, Rows
+from iqa_dask.storage.database import SLICE, Database, Rows
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import FORMAT_VERSIONS, claim, read_marker, write_marker
@@ -21,7 +23,7 @@ from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import attributes
 
 TABLE, PLAN = "scores.zarr", "plan.parquet"
-_BACKBONE = "backbone"
+_BACKBONE, _SEAL = "backbone", "table_seal"
 log = logging.getLogger(__name__)
 
 
@@ -87,10 +89,22 @@ class ResultsFolder:
         draft.unlink()
 
     def publish(self, table: Rows) -> None:
-        from iqa_dask.storage.zarr_table import write_zarr_table
+        """A small table that is already there, whole, is left alone: loading zarr would be much of such a run."""
+        content = _digest(table) if len(table) <= SLICE else None
+        seal = self._seal(content) if content else None
+        if seal is None or seal != self.marker.get(_SEAL):
+            from iqa_dask.storage.zarr_table import write_zarr_table
 
-        write_zarr_table(self.location / TABLE, table)
-        write_marker(self.location, self.marker | {"finished": True})
+            write_zarr_table(self.location / TABLE, table)
+            seal = self._seal(content) if content else None
+        write_marker(self.location, self.marker | {"finished": True, _SEAL: seal})
+
+    def _seal(self, content: bytes) -> str:
+        """Ties the rows that should be published to the objects that are."""
+        group = self.location / TABLE
+        objects = sorted((entry.path, entry.size) for entry in group.walk())
+        root = (group / "zarr.json").read_if_present() or b""
+        return hashlib.sha256(content + root + json.dumps(objects).encode()).hexdigest()
 
     def plan(self, database: Database) -> Plan | None:
         """The last run's. None before the first run has listed its source."""
@@ -132,3 +146,12 @@ class ResultsFolder:
             return None
         check_format(str(self.location), attributes(table.schema).get("format_version"), FORMAT_VERSIONS["results"])
         return table
+
+
+def _digest(table: Rows) -> bytes:
+    """Of its columns, attributes and values."""
+    digest = hashlib.sha256(table.schema.serialize())
+    for rows in table.slices():
+        for batch in rows.to_batches():
+            digest.update(batch.serialize())
+    return digest.digest()

@@ -12,7 +12,6 @@ from iqa_dask.corpus.corpus import SIDES, Corpus
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Rules
 from iqa_dask.metrics.base import Metric, Output
-from iqa_dask.metrics.registry import column_names
 from iqa_dask.results.keys import RowKeys
 from iqa_dask.results.records import with_halves, with_key
 from iqa_dask.results.standard import Standard, default_standard
@@ -141,6 +140,8 @@ def side_by_side(rows: pa.Table, others: pa.Table | None) -> pa.Table:
 
 
 def under_free_names(carried: pa.Table, taken: Sequence[str]) -> pa.Table:
+    from iqa_dask.metrics.registry import column_names  # which loads every metric, and `status` needs none
+
     used, fields = {*RESERVED, *column_names(), *taken}, []
     for field in carried.schema:
         fields.append(field.with_name(_free_name(field.name, used)))

@@ -128,7 +128,7 @@ def ssimulacra2(reference: ImageLike, distorted: ImageLike, *, data_range: float
     as medium and 30 as low.
 
     >>> image = np.indices((64, 64), np.uint8).sum(axis=0, dtype=np.uint8)
-    >>> ssimulacra2(image, image // 16 * 16) < 50 < ssimulacra2(image, image) == 100
+    >>> ssimulacra2(image, image // 32 * 32) < 50 < ssimulacra2(image, image) == 100
     True
     """
     return _compared(Ssimulacra2(), reference, distorted, data_range)

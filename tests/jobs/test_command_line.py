@@ -1,6 +1,7 @@
 import json
 import os
 import pty
+import re
 import select
 import subprocess
 import sys
@@ -25,7 +26,9 @@ def test_help_imports_nothing_heavy():
 
 @pytest.mark.parametrize("name", parser().commands)
 def test_every_command_has_help(name, cli):
-    assert f"iqa-dask {name}" in cli(name, "--help").out
+    shown = cli(name, "--help").out
+    assert f"iqa-dask {name}" in shown
+    assert not re.search(r"<(bool|str|int|float|list)", shown + cli("--help").out)
 
 
 def test_metrics(cli):
