@@ -1,14 +1,9 @@
-"""Listing a bucket, and the start of a small job, beside the first release."""
+"""Listing a bucket."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from bisect import bisect_right
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from multiprocessing import Pipe, Process
-from pathlib import Path
 from unittest.mock import patch
 from urllib.parse import parse_qs, urlsplit
 
@@ -16,10 +11,7 @@ from benchmarks.measuring import in_turn, report, timed
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.s3_listing import S3Listing
 from tests.support import s3
-from tests.support.commands import ROOT
-from tests.support.pictures import pairing, write_pairs
 
-FIRST_RELEASE = "743c6d6"
 _KEYS, _LATENCY = 200_000, 0.03
 _ITEM = (
     "<Contents><Key>{}</Key><LastModified>2026-01-01T00:00:00.000Z</LastModified>"
@@ -76,31 +68,3 @@ def listing():
     plain = timed(by_botocore)
     report("Listing 200,000 keys: times botocore's paginator", plain / parallel, at_least=8, times=(parallel, plain))
     report("  times our own, page by page", sequential / parallel, at_least=8, times=(parallel, sequential))
-
-
-def a_small_job():
-    with tempfile.TemporaryDirectory() as scratch:
-        released, pairs = Path(scratch, "released"), write_pairs(Path(scratch))
-        released.mkdir()
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
-        subprocess.run(["tar", "-x"], cwd=released, input=archive, check=True)
-        environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-
-        def job(code):
-            command = [
-                sys.executable,
-                "-m",
-                "iqa_dask",
-                "score",
-                *pairing(pairs),
-                "--out",
-                tempfile.mkdtemp(dir=scratch),
-            ]
-            subprocess.run(
-                command, cwd=code, env=environment | {"PYTHONPATH": str(code)}, capture_output=True, check=True
-            )
-
-        now, before = in_turn(lambda: job(ROOT), lambda: job(released), rounds=5)
-    report(
-        "A job of six pairs, start to end: over the first release's time", now / before, at_most=1, times=(now, before)
-    )

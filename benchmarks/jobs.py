@@ -47,7 +47,7 @@ def against_piq():
             job, lambda: subprocess.check_call([sys.executable, "-m", "benchmarks.peers", folder]), rounds=2, warm=False
         )
     report(
-        "FSIMc job, 2,000 pairs, with start-up: times faster than piq", theirs / ours, at_least=5, times=(ours, theirs)
+        "FSIMc job, 2,000 pairs, with start-up: times faster than piq", theirs / ours, at_least=13, times=(ours, theirs)
     )
 
 
@@ -66,7 +66,7 @@ def overhead():
             rounds=3,
         )
     report("The same job: time over our functions in a bare pool", ours / bare, at_most=1.15, times=(ours, bare))
-    report("The same job: two workers, times faster than one", alone / ours, at_least=1.8, times=(ours, alone))
+    report("The same job: two workers, times faster than one", alone / ours, at_least=1.85, times=(ours, alone))
 
 
 def from_s3():

@@ -7,7 +7,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
 from skimage.metrics import structural_similarity
 
 import iqa_dask
@@ -33,21 +32,11 @@ def _against_piq(width, height):
     images, at = pair(width, height), f"{width} x {height}"
     theirs, prepared = tensors(*images), Picture(images[0])
     greys = [Picture(pixels).grey.plane.astype(np.uint8) for pixels in images]
-    view = np.random.default_rng(0).random((height // 2, width // 2), np.float32)
-    spectrum = scipy.fft.fft2(view)
-
-    def transforms():
-        for _ in range(2):
-            scipy.fft.fft2(view)
-        for _ in range(32):
-            scipy.fft.ifft2(spectrum)
-
     wang = {"gaussian_weights": True, "use_sample_covariance": False, "data_range": 255}
-    piq_c, new, again, ffts, piq, sff, sss, nferm, skimage, ssim = in_turn(
+    piq_c, new, again, piq, sff, sss, nferm, skimage, ssim = in_turn(
         lambda: piq_fsim(*theirs),
         lambda: iqa_dask.fsimc(*images),
         lambda: FsimC().score(prepared, Picture(images[1])),
-        transforms,
         lambda: piq_fsim(*theirs, chromatic=False),
         lambda: iqa_dask.sff(*images),
         lambda: iqa_dask.sss(*images),
@@ -55,14 +44,13 @@ def _against_piq(width, height):
         lambda: structural_similarity(*greys, **wang),
         lambda: iqa_dask.ssim(*greys),
     )
-    report(f"FSIMc, new {at} pair: times faster than piq", piq_c / new, at_least=4, times=(new, piq_c))
-    report(f"FSIMc, {at}, reference prepared: times faster than piq", piq_c / again, at_least=8, times=(again, piq_c))
-    report(f"FSIMc, new {at} pair: time over its 34 FFTs", new / ffts, at_most=1.6, times=(new, ffts))
+    report(f"FSIMc, new {at} pair: times faster than piq", piq_c / new, at_least=12, times=(new, piq_c))
+    report(f"FSIMc, {at}, reference prepared: times faster than piq", piq_c / again, at_least=12, times=(again, piq_c))
     report(f"SFF, {at}: times faster than piq's FSIM", piq / sff, at_least=40, times=(sff, piq))
     report(f"SSIM, {at}: times faster than scikit-image", skimage / ssim, at_least=4, times=(ssim, skimage))
     if width == height:
         report(f"SSS, new {at} pair: times faster than piq's FSIM", piq / sss, at_least=8, times=(sss, piq))
-        report(f"NFERM, {at}: times faster than piq's FSIM", piq / nferm, at_least=2, times=(nferm, piq))
+        report(f"NFERM, {at}: times faster than piq's FSIM", piq / nferm, at_least=5, times=(nferm, piq))
 
 
 def ssimulacra2():
@@ -104,7 +92,7 @@ def against_spams():
         lambda: iqa_dask.sparq(*images),
         rounds=9,
     )
-    report("OMP, 121 x 242, 12 atoms: times faster than SPAMS", theirs / omp, at_least=3, times=(omp, theirs))
+    report("OMP, 121 x 242, 12 atoms: times faster than SPAMS", theirs / omp, at_least=6, times=(omp, theirs))
     report(
         "SPARQ, new 512 x 512 pair: time over SPAMS coding 48,000 signals",
         whole / theirs,

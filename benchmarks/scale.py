@@ -24,6 +24,7 @@ from iqa_dask.results.records import as_table
 from iqa_dask.storage.database import open_database
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import to_parquet
+from tests.support.commands import BIN
 from tests.support.pictures import save
 
 
@@ -131,13 +132,20 @@ def a_100_megapixel_pair():
     with tempfile.TemporaryDirectory() as scratch:
         pixels = photograph(10_000, 10_000)
         reference, copy = (save(Path(scratch, f"{quality}.jpg"), pixels, quality=quality) for quality in (95, 40))
+        job = {"reference": reference, "metrics": "fsimc,sff,sparq,sss,nferm"}
+
+        def command(workers):
+            flags = [f"--{name}={value}" for name, value in job.items()]
+            line = [BIN / "iqa-dask", "score", copy, *flags, f"--workers={workers}", "--out"]
+            return lambda: subprocess.run([*line, tempfile.mkdtemp(dir=scratch)], check=True, capture_output=True)
+
+        pair, alone = in_turn(command(2), command(1), rounds=3)
+        title = "100 MP pair, five papers' metrics: two workers, times faster"
+        report(title, alone / pair, at_least=1.6, times=(pair, alone))
         with open_cluster(ClusterOptions(workers=2)) as two, open_cluster(ClusterOptions(workers=1)) as one:
-            job = {"reference": reference, "metrics": "fsimc,sff,sparq,sss,nferm"}
             pair, alone = in_turn(
                 *(lambda c=c: iqa_dask.score(copy, client=c.client, **job) for c in (two, one)), rounds=3
             )
             peaks = [peak for cluster in (two, one) for peak in cluster.client.run(peak_gigabytes).values()]
-    report(
-        "100 MP pair, five papers' metrics: two workers, times faster", alone / pair, at_least=1.6, times=(pair, alone)
-    )
+    report("  on clusters that are already up", alone / pair, at_least=1.6, times=(pair, alone))
     report("100 MP pair: the largest peak memory of a worker", np.max(peaks), at_most=2, unit=" GB")

@@ -1,0 +1,78 @@
+"""Against the first release, which is taken from git and run with the same packages."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import inputs
+from benchmarks.measuring import in_turn, report
+from tests.support import pictures
+from tests.support.commands import ROOT
+
+FIRST_RELEASE = "743c6d6"
+_FSIMC_ON_REQUEST = """
+import sys, numpy, iqa_dask
+images = numpy.load(sys.argv[1])
+for request in sys.stdin:
+    print(iqa_dask.fsimc(*images), flush=True)
+"""
+
+
+@contextmanager
+def _both_versions():
+    """A scratch folder, and the folders of today's code and the release's."""
+    with tempfile.TemporaryDirectory() as scratch:
+        (released := Path(scratch, "released")).mkdir()
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x"], cwd=released, input=archive, check=True)
+        yield Path(scratch), (ROOT, released)
+
+
+def _within(code):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    return {"cwd": code, "env": environment | {"PYTHONPATH": str(code)}}
+
+
+def _run(code, *arguments):
+    subprocess.run([sys.executable, "-m", "iqa_dask", *arguments], capture_output=True, check=True, **_within(code))
+
+
+def fsimc():
+    def ask(process):
+        print(file=process.stdin, flush=True)
+        return float(process.stdout.readline())
+
+    with _both_versions() as (scratch, versions):
+        np.save(scratch / "pair.npy", inputs.pair(512, 512))
+        command = [sys.executable, "-c", _FSIMC_ON_REQUEST, scratch / "pair.npy"]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        processes = [subprocess.Popen(command, **pipes, **_within(code)) for code in versions]
+        now, before = in_turn(*(partial(ask, process) for process in processes), rounds=41)
+        for process in processes:
+            process.communicate()
+    report("FSIMc, new 512 x 512 pair: times faster than the release", before / now, at_least=1.8, times=(now, before))
+
+
+def a_small_job():
+    with _both_versions() as (scratch, versions):
+        job = ["score", *pictures.pairing(pictures.write_pairs(scratch)), "--out"]
+        now, before = in_turn(
+            *(lambda code=code: _run(code, *job, tempfile.mkdtemp(dir=scratch)) for code in versions), rounds=5
+        )
+    report("A job of six pairs, start to end: over the release's time", now / before, at_most=1, times=(now, before))
+
+
+def nothing_to_do():
+    with _both_versions() as (scratch, versions):
+        inputs.write_pairs(scratch, 1000)
+        results = {code: scratch / f"results-{number}" for number, code in enumerate(versions)}
+        job = ["score", *pictures.pairing(scratch), "--metrics", "fsimc,sff", "--out"]
+        for title, command in (("A rerun with nothing to do", job), ("status", ["status"])):
+            now, before = in_turn(*(partial(_run, code, *command, results[code]) for code in versions), rounds=9)
+            report(f"{title}, 1,000 files: over the release's time", now / before, at_most=0.5, times=(now, before))
