@@ -37,9 +37,9 @@ def piq(tmp_path, monkeypatch):
     """It imports torchvision, which the example does not use, and which has no build for this PyTorch."""
     if not find_spec("piq"):
         pytest.fail("piq is not installed; run: make piq")
-    (tmp_path / "stubs/torchvision").mkdir(parents=True)
-    (tmp_path / "stubs/torchvision/__init__.py").write_text("")
-    (tmp_path / "stubs/torchvision/models.py").write_text("def __getattr__(name):\n    return None\n")
+    (tmp_path / "stubs").mkdir()
+    stub = "import sys, unittest.mock\nmodels = sys.modules['torchvision.models'] = unittest.mock.MagicMock()\n"
+    (tmp_path / "stubs/torchvision.py").write_text(stub)
     monkeypatch.syspath_prepend(tmp_path / "stubs")
 
 
