@@ -27,6 +27,7 @@ _CONFIGURATION = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
 }
+_LOADED_AT_THE_START = ("iqa_dask.engine.batch_task",)  # by all at once, not by each when its first task comes
 _DRIVER_MEMORY = _WORKER_MEMORY = 1 << 30
 
 
@@ -55,6 +56,7 @@ def local_client(options: ClusterOptions, dashboard: bool, scratch: Path | None)
                 memory_limit=max((MEMORY_LIMIT - _DRIVER_MEMORY) // workers, _WORKER_MEMORY),
                 threads_per_worker=options.threads,
                 processes=True,
+                preload=[*dask.config.get("distributed.worker.preload"), *_LOADED_AT_THE_START],
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": dashboard},

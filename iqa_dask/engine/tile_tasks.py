@@ -63,7 +63,8 @@ def resize(whole: Whole, fit: Fit) -> Whole:
 
 
 def cut(whole: Whole, place: Place) -> Array:
-    return np.array(whole.pixels[place.held.start : place.held.stop], order="C")
+    """A view, which Dask copies only if another worker is to measure it."""
+    return np.ascontiguousarray(whole.pixels[place.held.start : place.held.stop])
 
 
 def survey(assignment: Assignment, metric: Metric, place: Place, reference: Strip) -> Parts:

@@ -38,7 +38,7 @@ def score_tiled(cluster: Cluster, assignment: Assignment, row: Row) -> Generator
         metrics = [metric for metric in metrics if reference is not None or not metric.info.needs_reference]
         if metrics := [metric for metric in metrics if _fits(metric, facts.shape, record)]:
             pooled = _graph(cluster, assignment, metrics, facts.shape, image, reference)
-            del image, reference  # so that Dask frees the whole images once they are cut
+            del image, reference  # so that Dask frees the whole images with their last strips
             for metric, score in zip(metrics, (yield pooled), strict=True):
                 record.scored(metric, score)
     return record
