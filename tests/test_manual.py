@@ -11,7 +11,7 @@ from tests.support.commands import ROOT
 from tests.support.pictures import crop, save, scaled, write_rated
 from tests.support.shards import write_tar
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page):
@@ -48,6 +48,7 @@ def piq(tmp_path, monkeypatch):
     [
         pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem != "README"))
         for page in filter(examples, PAGES)
+        if page.parent.name != "guides"  # test_guides.py runs those
     ],
 )
 def test_examples(page, readers_files, bucket, cli, tmp_path, request):
@@ -71,7 +72,7 @@ def test_examples(page, readers_files, bucket, cli, tmp_path, request):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links(page):
-    assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
+    assert page.name == "README.md" or f"({page.relative_to(ROOT)})" in PAGES[0].read_text()
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / (path or page.name)
         assert target.exists(), path

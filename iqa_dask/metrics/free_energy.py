@@ -18,7 +18,7 @@ class FreeEnergy(Metric):
         "Unpredictable detail, in bits: noise raises it and blur lowers it",
         "Gu, Zhai, Yang and Zhang (2015)",
         range=(0, 9),
-        cost=60,
+        cost=35,
         smallest=9,
         higher_is_better=False,
         needs_reference=False,

@@ -29,7 +29,7 @@ class Fsim(Metric):
         "Similarity of phase congruency and gradients, at the viewing scale",
         "Zhang, Zhang, Mou and Zhang (2011)",
         range=(0, 1),
-        cost=20,
+        cost=10,
         smallest=8,
     )
 

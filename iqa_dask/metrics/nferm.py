@@ -48,7 +48,7 @@ class Nferm(TrainedMetric):
         "Predicted opinion of compression, noise and blur, at full resolution",
         "Gu, Zhai, Yang and Zhang (2015)",
         range=(None, None),
-        cost=150,
+        cost=100,
         smallest=41,
         higher_is_better=False,
         needs_reference=False,

@@ -102,7 +102,7 @@ class ResultsFolder:
     def _seal(self, content: bytes) -> str:
         """Ties the rows that should be published to the objects that are."""
         group = self.location / TABLE
-        objects = sorted((entry.path, entry.size) for entry in group.walk())
+        objects = sorted((entry.path, entry.size, entry.stamp) for entry in group.walk())
         root = (group / "zarr.json").read_if_present() or b""
         return hashlib.sha256(content + root + json.dumps(objects).encode()).hexdigest()
 

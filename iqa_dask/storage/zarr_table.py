@@ -31,15 +31,18 @@ def write_zarr_table(group: Location, table: Rows, keep: tuple[str, ...] = ()) -
     The root's metadata goes first and returns last, so that a reader gets a whole table or an error.
     """
     draft = table.database.new_file(".zarr")
-    root, sizes = _encode(table, draft)
-    present = {entry.path: entry.size for entry in group.walk() if not entry.path.endswith("/")}
-    is_intact = all(present.get(name) == size for name, size in sizes.items())
-    if not is_intact or (group / ROOT).read_if_present() != root:
-        (group / ROOT).delete()
-        group.delete_all(name for name in present if name and name not in sizes and not name.startswith(keep))
-        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-            list(pool.map(lambda name: (group / name).upload(draft / name), sizes))
-        (group / ROOT).write(root)
+    root, names = _encode(table, draft)
+
+    def is_intact(name: str) -> bool:
+        return (group / name).read_if_present() == (draft / name).read_bytes()
+
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        if (group / ROOT).read_if_present() != root or not all(pool.map(is_intact, names)):
+            present = [entry.path for entry in group.walk() if not entry.path.endswith("/")]
+            (group / ROOT).delete()
+            group.delete_all(name for name in present if name and name not in names and not name.startswith(keep))
+            list(pool.map(lambda name: (group / name).upload(draft / name), sorted(names)))
+            (group / ROOT).write(root)
     shutil.rmtree(draft)
 
 
@@ -62,24 +65,22 @@ def _as_arrow(values: Any) -> pa.Array:
     return pa.array(values.astype(object), TEXT) if values.dtype.kind in "TO" else pa.array(values)
 
 
-def _encode(table: Rows, folder: Path) -> tuple[bytes, dict[str, int]]:
-    """Writes the group into `folder`. Returns its root metadata, and the size of every other object."""
+def _encode(table: Rows, folder: Path) -> tuple[bytes, set[str]]:
+    """Writes the group into `folder`. Returns its root metadata, and the name of every other object."""
     group, length = zarr.create_group(folder), len(table)
     arrays = {field.name: _create_array(group, field, _kind(table, field), length) for field in table.schema}
     for number, rows in enumerate(table.slices()):
         start = number * _CHUNK_ROWS
         for name, array in arrays.items():
             array[start : start + len(rows)] = as_numpy(rows[name])
-    sizes, digest = {}, hashlib.sha256()
-    for name in sorted(file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file()):
-        data = (folder / name).read_bytes()
-        digest.update(name.encode(errors="surrogateescape") + data)
-        sizes[name] = len(data)
+    names = {file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file()}
+    digest = hashlib.sha256()
+    for name in sorted(names):
+        digest.update(name.encode(errors="surrogateescape") + (folder / name).read_bytes())
     group.attrs.update(attributes(table.schema), columns=table.schema.names, digest=digest.hexdigest())
     with warnings.catch_warnings(action="ignore"):  # that consolidation is not yet in zarr's specification
         zarr.consolidate_metadata(group.store)
-    del sizes[ROOT]
-    return json.dumps(json.loads((folder / ROOT).read_bytes()), allow_nan=False).encode(), sizes
+    return json.dumps(json.loads((folder / ROOT).read_bytes()), allow_nan=False).encode(), names - {ROOT}
 
 
 def _kind(table: Rows, field: pa.Field) -> np.dtype[Any]:

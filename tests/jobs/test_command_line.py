@@ -17,9 +17,22 @@ from tests.support.commands import BIN, finish, start
 from tests.support.pictures import blurred, crop, pairing, save, scaled
 
 
+def printed_and_imported(*arguments):
+    script = "import sys; from iqa_dask.cli.session import invoke; assert not invoke(sys.argv[1:]); print(*sys.modules)"
+    return subprocess.check_output([sys.executable, "-c", script, *map(str, arguments)], text=True).split()
+
+
+def test_status_and_a_run_with_nothing_to_do_need_no_cluster_and_no_compiler(pairs, cli):
+    job = ["score", *pairing(pairs), "--out", "out"]
+    cli(*job)
+    for command in (job, ["status", "out"]):
+        loaded = printed_and_imported(*command)
+        assert "duckdb" in loaded
+        assert not {"numba", "dask", "distributed", "zarr"} & set(loaded)
+
+
 def test_help_imports_nothing_heavy():
-    script = "import sys; from iqa_dask.cli.session import invoke; invoke(['score', '--help']); print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    loaded = printed_and_imported("score", "--help")
     assert "--metrics" in loaded
     assert not {"numpy", "numba", "dask", "pyarrow", "xarray", "PIL", "scipy", "fsspec"} & set(loaded)
 

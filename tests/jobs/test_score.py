@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import os
+import shutil
 import zipfile
 
 import numpy as np
@@ -153,14 +154,33 @@ def test_exports(tmp_path, cli):
     assert ".csv" in cli.refusal("export", "out", "--to", "table.xls")
 
 
-def test_the_table_is_rebuilt_from_the_journal(pairs, cli):
+@pytest.mark.parametrize(
+    "harm",
+    [
+        pytest.param(lambda chunk: chunk.unlink(), id="a chunk is lost"),
+        pytest.param(lambda chunk: chunk.write_bytes(bytes(chunk.stat().st_size)), id="a chunk is overwritten"),
+        pytest.param(lambda chunk: shutil.rmtree(chunk.parents[2]), id="all is lost"),
+    ],
+)
+def test_the_table_is_rebuilt_from_the_journal(harm, pairs, cli):
     job = [*pairing(pairs), "--metrics", "psnr"]
     scored(cli, *job)
     before = iqa_dask.open_results("out")
-    (pairs / "out/scores.zarr/psnr/c/0").unlink()
+    harm(pairs / "out/scores.zarr/psnr/c/0")
     assert iqa_dask.open_results("out").equals(before)
     assert scored(cli, *job) == 0
     assert xarray.open_zarr("out/scores.zarr").load().equals(before)
+
+
+def test_the_table_is_published_again_only_when_it_would_differ(pairs, cli):
+    job, chunk = [*pairing(pairs), "--metrics", "ssimulacra2"], pairs / "out/scores.zarr/poor/c/0"
+    scored(cli, *job)
+    written = chunk.stat().st_mtime_ns
+    scored(cli, *job)
+    assert chunk.stat().st_mtime_ns == written
+    assert not xarray.open_zarr("out/scores.zarr").poor.values.all()
+    assert scored(cli, *job, "--poor-below", "99") == 0
+    assert xarray.open_zarr("out/scores.zarr").poor.values.all()
 
 
 def test_a_reference_that_spans_batches_is_prepared_once_and_spread(tmp_path, client):

@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from numba import njit
 from numpy.testing import assert_allclose, assert_array_equal
 
-from iqa_dask.kernels import autoregression, patches, pixels, texture, windows
+from iqa_dask.kernels import autoregression, fourier, patches, pixels, texture, windows
 from iqa_dask.kernels.median import median
 from iqa_dask.kernels.phase_congruency import phase_congruency
 from iqa_dask.metrics.picture import Picture
@@ -19,6 +20,11 @@ GREY = twins.grey(RGB)
 
 def plane(values):
     return Picture(values.astype(np.float32)).plane
+
+
+@njit
+def _transform(panel, plan, work):
+    fourier.transform(panel, plan, work)
 
 
 def test_grey_and_yiq():
@@ -44,9 +50,29 @@ def test_median(values):
     assert median(values) == np.median(values.astype(float))
 
 
-@pytest.mark.parametrize("shape", [(44, 70), (45, 69)])
-def test_phase_congruency(shape):
+@pytest.mark.parametrize("shape", [(1, 1), (2, 7), (44, 70), (45, 69)])
+def test_half_size_and_row_moments(shape):
     part = GREY[: shape[0], : shape[1]]
+    assert_allclose(pixels.half_size(plane(part)), twins.half_size(part), atol=1e-4)
+    signed = part - 100.0
+    assert_allclose(pixels.row_moments(plane(signed)).T, [(signed**2).mean(axis=1), np.abs(signed).mean(axis=1)])
+
+
+def test_fourier_transforms_of_every_length():
+    """Up to 110 there is every radix, and the first primes that need a convolution."""
+    random = np.random.default_rng(0)
+    for length in [*range(1, 111), 256, 343, 383, 47 * 47, 4001]:
+        real, imaginary = random.normal(size=(2, length, fourier.LANES))
+        plan, panel = fourier.plan_for(length), np.empty((length, 2 * fourier.LANES), np.float32)
+        panel[plan.slots] = np.hstack([real, imaginary])
+        _transform(panel, plan, np.full(fourier.work_shape(plan), np.nan, np.float32))
+        expected = np.fft.ifft(real + 1j * imaginary, axis=0, norm="forward")
+        assert_allclose(panel, np.hstack([expected.real, expected.imag]), atol=3e-6 * length**0.5, err_msg=str(length))
+
+
+@pytest.mark.parametrize("shape", [(44, 70), (45, 69), (32, 64), (53, 67), (3, 59), (17, 2)])
+def test_phase_congruency(shape):
+    part = twins.grey(crop(0, *shape))
     assert_allclose(phase_congruency(plane(part)), twins.phase_congruency(part), atol=1e-4)
 
 

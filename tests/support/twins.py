@@ -27,6 +27,13 @@ def downscaled(plane, factor, mirror):
     return windows(padded, (factor, factor))[::factor, ::factor].mean(axis=(2, 3))
 
 
+def half_size(plane):
+    """Keys' cubic, stretched to twice its width, centred between each two pixels."""
+    x = np.abs(np.arange(-3.5, 4)) / 2
+    taps = np.where(x <= 1, 1.5 * x**3 - 2.5 * x**2 + 1, -0.5 * x**3 + 2.5 * x**2 - 4 * x + 2) / 2
+    return local_mean(np.pad(plane, (3, 4), "edge"), taps)[::2, ::2]
+
+
 def gradient(plane, corner, middle):
     kernel = np.outer([corner, middle, corner], [1, 0, -1])
     return np.hypot(*(signal.convolve2d(plane, one, "same") for one in (kernel, kernel.T)))
