@@ -16,7 +16,7 @@ import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.kernels.jit import inlined, subroutine
-from iqa_dask.kernels.simd import fill, floats, store, transposed
+from iqa_dask.kernels.simd import fill, floats, register_lanes, store, transposed
 
 LANES = 16
 _LARGEST_RADIX = 47  # a pass takes time in step with its radix, and beyond this one the convolution is quicker
@@ -89,9 +89,25 @@ def write(panel: Array, row: int, real: Any, imaginary: Any) -> None:
 
 
 @inlined
+def _read_register(panel: Array, row: int, lane: int) -> tuple[Any, Any]:
+    return floats(panel, (row, lane), register_lanes()), floats(panel, (row, LANES + lane), register_lanes())
+
+
+@inlined
+def _write_register(panel: Array, row: int, lane: int, real: Any, imaginary: Any) -> None:
+    store(panel, (row, lane), real)
+    store(panel, (row, LANES + lane), imaginary)
+
+
+@inlined
 def _read_times(panel: Array, row: int, factors: Array, index: int) -> tuple[Any, Any]:
-    """A row, multiplied by one of a table of complex numbers."""
-    real, imaginary = floats(panel, (row, 0), LANES), floats(panel, (row, LANES), LANES)
+    real, imaginary = read(panel, row)
+    return _times(real, imaginary, factors, index)
+
+
+@inlined
+def _times(real: Any, imaginary: Any, factors: Array, index: int) -> tuple[Any, Any]:
+    """The product with one of a table of complex numbers."""
     cos, sin = factors[np.uint64(index), 0], factors[np.uint64(index), 1]
     return real * cos - imaginary * sin, real * sin + imaginary * cos
 
@@ -112,11 +128,12 @@ def turn(panel: Array, block: int, slots: Array, across: Array) -> None:
     """
     first = block * LANES
     for target in range(len(across)):
-        for part in range(0, 2 * LANES, LANES):
-            lanes = transposed(panel, (target * LANES, part))
-            for lane in range(LANES):
-                if first + lane < len(slots):
-                    store(across, (target, slots[np.uint64(first + lane)], part), lanes[lane])
+        for lane in range(0, LANES, 4):
+            for part in range(0, 2 * LANES, LANES):
+                columns = transposed(panel, (target * LANES, part + lane))
+                for k in range(4):
+                    if first + lane + k < len(slots):
+                        store(across, (target, slots[np.uint64(first + lane + k)], part), columns[k])
 
 
 @subroutine
@@ -188,20 +205,26 @@ def _join_three(panel: Array, roots: Array, span: int) -> None:
 
 @subroutine
 def _join_four(panel: Array, roots: Array, span: int) -> None:
+    """Most of the time goes here, so a butterfly takes only as many lanes as keep it in the registers."""
     step = len(roots) // (4 * span)
     for start in range(0, len(roots), 4 * span):
         for k in range(span):
-            row = start + k
-            a_re, a_im = read(panel, row)
-            b_re, b_im = _read_times(panel, row + span, roots, k * step)
-            c_re, c_im = _read_times(panel, row + 2 * span, roots, 2 * k * step)
-            d_re, d_im = _read_times(panel, row + 3 * span, roots, 3 * k * step)
-            even_re, even_im, odd_re, odd_im = a_re + c_re, a_im + c_im, b_re + d_re, b_im + d_im
-            write(panel, row, even_re + odd_re, even_im + odd_im)
-            write(panel, row + 2 * span, even_re - odd_re, even_im - odd_im)
-            even_re, even_im, odd_re, odd_im = a_re - c_re, a_im - c_im, b_re - d_re, b_im - d_im
-            write(panel, row + span, even_re - odd_im, even_im + odd_re)
-            write(panel, row + 3 * span, even_re + odd_im, even_im - odd_re)
+            row, angle = start + k, k * step
+            for lane in range(0, LANES, register_lanes()):
+                a_re, a_im = _read_register(panel, row, lane)
+                b_re, b_im = _read_register(panel, row + span, lane)
+                c_re, c_im = _read_register(panel, row + 2 * span, lane)
+                d_re, d_im = _read_register(panel, row + 3 * span, lane)
+                if angle:
+                    b_re, b_im = _times(b_re, b_im, roots, angle)
+                    c_re, c_im = _times(c_re, c_im, roots, 2 * angle)
+                    d_re, d_im = _times(d_re, d_im, roots, 3 * angle)
+                even_re, even_im, odd_re, odd_im = a_re + c_re, a_im + c_im, b_re + d_re, b_im + d_im
+                _write_register(panel, row, lane, even_re + odd_re, even_im + odd_im)
+                _write_register(panel, row + 2 * span, lane, even_re - odd_re, even_im - odd_im)
+                even_re, even_im, odd_re, odd_im = a_re - c_re, a_im - c_im, b_re - d_re, b_im - d_im
+                _write_register(panel, row + span, lane, even_re - odd_im, even_im + odd_re)
+                _write_register(panel, row + 3 * span, lane, even_re + odd_im, even_im - odd_re)
 
 
 @subroutine

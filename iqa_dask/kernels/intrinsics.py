@@ -10,6 +10,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
 _define: Callable[[Any], Any] = intrinsic(prefer_literal=True)
@@ -66,6 +67,13 @@ def _loader(dtype: Any) -> Any:
         return result(array, index, lanes), build
 
     return _define(load)
+
+
+@_define
+def register_lanes(_: Any) -> Any:
+    *_, features = cpu_target.target_context.codegen().magic_tuple()
+    lanes = 16 if "+avx512f" in features else 8
+    return types.literal(lanes)(), lambda *_: cgutils.intp_t(lanes)
 
 
 floats = _loader(types.float32)
@@ -169,22 +177,41 @@ def find(_: Any, vector: Any, value: Any) -> Any:
 
 @_define
 def transposed(_: Any, array: Any, corner: Any) -> Any:
-    result = types.UniTuple(Vector(types.float32, 16), 16)
+    result = types.UniTuple(Vector(types.float32, 16), 4)
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         top, left = cgutils.unpack_tuple(builder, values[1])
-        vectors = []
+        rows = []
         for down in range(16):
             index = context.make_tuple(builder, corner, [builder.add(top, top.type(down)), left])
-            vectors.append(builder.load(_address(context, builder, signature.args, (values[0], index), 16), align=1))
-        # Interleaving the first half of the vectors with the second, four times over, transposes them.
-        halves = [[lane // 2 + start + lane % 2 * 16 for lane in range(16)] for start in (0, 8)]
-        picks = [ir.VectorType(ir.IntType(32), 16)(half) for half in halves]
-        for _ in range(4):
-            vectors = [builder.shuffle_vector(vectors[i], vectors[i + 8], pick) for i in range(8) for pick in picks]
+            rows.append(builder.load(_address(context, builder, signature.args, (values[0], index), 4), align=1))
+        # Each run of four lanes gets a square of its own, since shuffles within such a run are the cheap ones.
+        vectors = [_joined(builder, rows[first::4]) for first in range(4)]
+        # Interleaving the first two vectors with the last two, twice over, transposes the squares.
+        for _ in range(2):
+            vectors = [_interleaved(builder, vectors[i], vectors[i + 2], half) for i in (0, 1) for half in (0, 2)]
         return context.make_tuple(builder, result, vectors)
 
     return result(array, corner), build
+
+
+def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+
+def _joined(builder: Any, vectors: list[Any]) -> Any:
+    if len(vectors) == 1:
+        return vectors[0]
+    middle = len(vectors) // 2
+    low, high = _joined(builder, vectors[:middle]), _joined(builder, vectors[middle:])
+    return _shuffled(builder, low, high, list(range(2 * low.type.count)))
+
+
+def _interleaved(builder: Any, a: Any, b: Any, half: int) -> Any:
+    """In each run of four lanes, two of `a` and two of `b` in turn, from lane `half` on."""
+    count = a.type.count
+    lanes = [run + half + lane for run in range(0, count, 4) for lane in (0, count, 1, count + 1)]
+    return _shuffled(builder, a, b, lanes)
 
 
 @_define

@@ -20,10 +20,11 @@ def unrolled(function: Callable[..., Any]) -> Any:
     return Deferred(lambda: resolve_name("iqa_dask.kernels.unrolling:as_intrinsic")(function))
 
 
+register_lanes = _intrinsic("register_lanes")  # (): how many float32 fill a register, as a constant
 floats = _intrinsic("floats")  # (array, index, lanes), as float32
 doubles = _intrinsic("doubles")  # (array, index, lanes), as float64
 gathered = _intrinsic("gathered")  # (array, start, offsets, count, lanes): float64 vectors from its flat positions
-transposed = _intrinsic("transposed")  # (matrix, corner): the columns of a 16 x 16 block of float32
+transposed = _intrinsic("transposed")  # (matrix, corner): the columns of a 16 x 4 block of float32
 store = _intrinsic("store")  # (array, index, vector)
 fill = _intrinsic("fill")  # (like, scalar)
 
