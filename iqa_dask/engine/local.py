@@ -24,7 +24,10 @@ _CONFIGURATION = {
     # A worker's memory is images in use, which neither waiting nor spilling frees.
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.spill": False,
+    # Dask's watch over itself shares the cores with the workers, and by default takes a fifteenth of one.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 _LOADED_AT_THE_START = ("iqa_dask.engine.batch_task",)  # by all at once, not by each when its first task comes
