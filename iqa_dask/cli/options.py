@@ -4,6 +4,7 @@ import inspect
 import json
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, Any
 
 import typer
@@ -26,6 +27,7 @@ class Flag:
     keyword: str = ""
     panel: str = ""
 
+    @cached_property
     def parameter(self) -> inspect.Parameter:
         kind = list[str] if self.kind is dict else self.kind
         option = typer.Option(
@@ -59,7 +61,7 @@ def command(
 ) -> Callable[[Callable[..., int | None]], None]:
     """Registers a function that names its arguments, and takes these flags as keywords."""
     flags = [flag for group in (*groups, LOGGING) for flag in ([group] if isinstance(group, Flag) else group)]
-    by_keyword = {flag.parameter().name: flag for flag in flags}
+    by_keyword = {flag.parameter.name: flag for flag in flags}
 
     def register(function: Callable[..., int | None]) -> None:
         def call(**values: Any) -> int | None:
@@ -81,7 +83,7 @@ def command(
             for p in inspect.signature(function).parameters.values()
             if p.name not in by_keyword and p.kind != p.VAR_KEYWORD
         ]
-        parameters = [*(p.replace(kind=p.KEYWORD_ONLY) for p in own), *(flag.parameter() for flag in flags)]
+        parameters = [*(p.replace(kind=p.KEYWORD_ONLY) for p in own), *(flag.parameter for flag in flags)]
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         app.command(name or function.__name__, cls=Command, help=function.__doc__)(call)

@@ -1,5 +1,6 @@
 """Faults, by hand-made rules. A severity is 0 where one is absent, 1 where it is plain, and 2 at worst."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -11,9 +12,6 @@ from iqa_dask.metrics.picture import Picture
 FAULTS = ("blank", "low resolution", "blurred", "noisy", "too dark", "blown out", "heavily compressed")
 _WORTH_NAMING = 0.25  # in a photograph that is poor anyway
 _STEPS = np.arange(24, 256) / 8  # of a JPEG block's mean, in grey levels
-_RUNGS = (np.arange(8, 512) / 4) / _STEPS[:, None]
-_ON_RUNG = np.where(_RUNGS > 0.5, np.cos(2 * np.pi * _RUNGS), -1)
-_ON_FIRST_RUNG = (np.abs(_RUNGS - 1) < 0.2).astype(float)
 
 
 def severities(scene: Scene, decoded: Picture) -> Array:
@@ -112,6 +110,13 @@ def _ladder_step(gaps: Array) -> float:
     counts = np.bincount(np.rint(gaps * 4).astype(int), minlength=512)[8:512]
     if counts.sum() < 50:
         return 0.0
-    fitting = _ON_RUNG @ counts > 0.7 * counts.sum()
-    fitting &= _ON_FIRST_RUNG @ counts > 0.2 * counts.sum()
-    return float(_STEPS[fitting][(_ON_RUNG @ counts)[fitting].argmax()]) if fitting.any() else 0.0
+    on_rung, on_first_rung = (weights @ counts for weights in _ladders())
+    fitting = (on_rung > 0.7 * counts.sum()) & (on_first_rung > 0.2 * counts.sum())
+    return float(_STEPS[fitting][on_rung[fitting].argmax()]) if fitting.any() else 0.0
+
+
+@cache
+def _ladders() -> tuple[Array, Array]:
+    """For each step and each gap: how near the gap is to any multiple of the step, and whether it is the first."""
+    rungs = (np.arange(8, 512) / 4) / _STEPS[:, None]
+    return np.where(rungs > 0.5, np.cos(2 * np.pi * rungs), -1), (np.abs(rungs - 1) < 0.2).astype(float)
