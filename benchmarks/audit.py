@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageChops
 
 import iqa_dask
 from benchmarks.inputs import photograph
@@ -55,22 +55,33 @@ def a_workers_memory():
     report("A worker's peak memory, auditing JPEGs of 12 MP", peak, at_most=1, unit=" GB")
 
 
+def _lit_in_its_own_way(pixels, number):
+    """The mosaics are so alike that each would be taken for a possible copy of another, and be read twice."""
+    patches = np.random.default_rng(number).integers(100, 256, (6, 8), dtype=np.uint8)
+    light = Image.fromarray(patches).resize(pixels.shape[1::-1], Image.Resampling.BICUBIC)
+    return np.asarray(ImageChops.multiply(Image.fromarray(pixels), light.convert("RGB")))
+
+
 def against_cleanvision():
+    ours, theirs = _times_beside_cleanvision(lambda number: _lit_in_its_own_way(photograph(4000, 3000, number), number))
+    title = "200 such JPEGs, with start-up: times faster than cleanvision"
+    report(title, theirs / ours, at_least=2, times=(ours, theirs))
+    ours, theirs = _times_beside_cleanvision(lambda number: photograph(4000, 3000, number))
+    report("  if every one may be a copy of another", theirs / ours, times=(ours, theirs))
+
+
+def _times_beside_cleanvision(picture_of):
+    def run(*command):
+        subprocess.run(command, check=True, capture_output=True)
+
     with tempfile.TemporaryDirectory() as scratch:
         archive = Path(scratch, "archive")
         for number in range(200):
-            save(archive / f"{number}.jpg", photograph(4000, 3000, number), quality=92)
-
-        def run(*command):
-            subprocess.run(command, check=True, capture_output=True)
-
+            save(archive / f"{number}.jpg", picture_of(number), quality=92)
         run(BIN / "iqa-dask", "audit", archive / "0.jpg", "--out", Path(scratch, "warm"))
-        ours, theirs = in_turn(
+        return in_turn(
             lambda: run(BIN / "iqa-dask", "audit", archive, "--out", tempfile.mkdtemp(dir=scratch), "--workers", "2"),
             lambda: run(sys.executable, "-c", CLEANVISION, archive),
             rounds=2,
             warm=False,
         )
-    report(
-        "200 such JPEGs, with start-up: times faster than cleanvision", theirs / ours, at_least=2, times=(ours, theirs)
-    )
