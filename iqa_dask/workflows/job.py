@@ -27,7 +27,7 @@ from iqa_dask.storage.marker import MARKER, inspect
 from iqa_dask.text import counted
 from iqa_dask.workflows.faults import Faults
 from iqa_dask.workflows.moving import follow_move
-from iqa_dask.workflows.notices import mention_left_out
+from iqa_dask.workflows.notices import mention_left_out, mention_refused
 from iqa_dask.workflows.pending import rows_to_read, split_off_archived, stored_features
 from iqa_dask.workflows.settings import Settings, Tally
 
@@ -91,7 +91,11 @@ class Job:
         ledger, plan = Ledger(self._database, folder.journal if folder else None), self._plan(run=-1)
         if folder and keys_may_differ(folder, self.corpus):
             follow_move(folder, self.corpus, plan, ledger, cluster=None)
+        mention_refused(plan)
+        # Such rows need no work, but calling them done would hide a wrong --match.
         refused = f"SELECT rowid FROM {plan.rows} WHERE status IS NOT NULL"
+        if all(metric.needs_reference for metric in plan.metrics):
+            refused += " OR pair_status IS NOT NULL"
         return Outlook.of(self.corpus, State(plan, ledger.records).count(f"needs = 0 AND row NOT IN ({refused})"))
 
     def run(self, reread: Callable[[Corpus, State], Table] | None = None) -> State:

@@ -4,6 +4,7 @@ import logging
 
 from iqa_dask.corpus.corpus import Corpus
 from iqa_dask.corpus.listing import ARCHIVES, OTHER_FILES
+from iqa_dask.results.plan import Plan
 from iqa_dask.text import counted
 
 _NAMED = 5
@@ -24,3 +25,19 @@ def mention_left_out(corpus: Corpus) -> None:
         if unused > _NAMED:
             names += ", ..."
         log.warning(f"{counted(unused, 'reference has', 'references have')} no copy: {names}")
+
+
+def mention_refused(plan: Plan) -> None:
+    """For a dry run, which has no summary to tell of the rows that the listing alone rules out."""
+    verdicts = f"SELECT rowid AS row, image, status, reason FROM {plan.rows} WHERE status IS NOT NULL"
+    if any(metric.needs_reference for metric in plan.metrics):
+        verdicts += f"""
+            UNION ALL SELECT rowid, image, pair_status, pair_reason FROM {plan.rows}
+            WHERE status IS NULL AND pair_status IS NOT NULL"""
+    by_status = plan.rows.database.rows(
+        f"""SELECT status, count(*) AS count, arg_min(image, row) AS image, arg_min(reason, row) AS reason
+        FROM ({verdicts}) GROUP BY status ORDER BY status"""
+    )
+    for found in by_status:
+        images = counted(found["count"], "image")
+        log.warning(f"{images} would be {found['status']}, such as {found['image']}: {found['reason']}")

@@ -58,6 +58,18 @@ def test_the_same_scores_from_disk_and_s3_with_any_workers_and_batches(pairs, bu
     assert iqa_dask.open_results(bucket / "out").equals(local)
 
 
+@pytest.mark.parametrize("metrics", ["psnr", "psnr,free_energy"])
+def test_a_dry_run_names_the_rows_that_the_listing_rules_out_and_never_calls_them_done(pairs, cli, metrics):
+    (pairs / "masters/b.png").unlink()
+    done = cli("score", *pairing(pairs), "--metrics", metrics, "--out", "out", "--dry-run")
+    assert "0 already done, 6 to do" in done.out
+    assert "2 images would be unpaired, such as b_q20.jpg" in done.err
+
+    done = cli("score", *pairing(pairs), "--metrics", metrics, "--out", "out", "--dry-run", "--max-bytes", 10)
+    assert "0 already done" in done.out
+    assert "6 images would be too_large" in done.err
+
+
 def test_a_rerun_scores_only_what_is_new_changed_or_added(pairs, cli):
     job = [*pairing(pairs), "--metrics", "psnr"]
     assert cli("score", *job, "--out", "out", "--dry-run", "--json").json == {
