@@ -22,7 +22,8 @@ from iqa_dask.storage.database import open_database
 from tests.support.near_copies import COPIES, EDITS, extension_of
 
 _COPIED = slice(300, 650)  # of the photographs, shuffled. The rules were developed on those before.
-_DISTANCES, _SLICE = (2, 4, 8, 12, 16, 20, 26, 31), 40_000
+_DISTANCES = 2, 4, 8, 12, 16, 20, 26, 31
+_SLICE = 40_000  # whose copies, one in twenty, divide evenly among the distances
 
 
 def _write_archive(folder, copied, others=slice(None)):

@@ -205,7 +205,10 @@ def _join_three(panel: Array, roots: Array, span: int) -> None:
 
 @subroutine
 def _join_four(panel: Array, roots: Array, span: int) -> None:
-    """Most of the time goes here, so a butterfly takes only as many lanes as keep it in the registers."""
+    """Most of the time goes here, so a butterfly takes only as many lanes as keep it in the registers.
+
+    It is written out, since as an inlined helper it took twice as long.
+    """
     step = len(roots) // (4 * span)
     for start in range(0, len(roots), 4 * span):
         for k in range(span):

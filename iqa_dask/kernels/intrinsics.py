@@ -151,8 +151,8 @@ def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:
         def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             value, half = values[0], vector.lanes // 2
             while half:
-                picks = [ir.VectorType(ir.IntType(32), half)(list(range(at, at + half))) for at in (0, half)]
-                value = combine(builder, *(builder.shuffle_vector(value, value, pick) for pick in picks))
+                low, high = (_shuffled(builder, value, value, list(range(at, at + half))) for at in (0, half))
+                value = combine(builder, low, high)
                 half //= 2
             return builder.extract_element(value, ir.IntType(32)(0))
 
