@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import State
 from iqa_dask.results.table import Results, from_version_1
-from iqa_dask.storage.base import MissingError
+from iqa_dask.storage.base import REQUESTS_AT_ONCE, MissingError
 from iqa_dask.storage.database import SLICE, Database, Rows
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
@@ -23,7 +24,7 @@ from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import attributes
 
 TABLE, PLAN = "scores.zarr", "plan.parquet"
-_BACKBONE, _SEAL = "backbone", "table_seal"
+_BACKBONE, _SEAL, _OUTAGE = "backbone", "table_seal", "outage"
 log = logging.getLogger(__name__)
 
 
@@ -63,6 +64,11 @@ class ResultsFolder:
     def has_used_backbone(self) -> bool:
         return _BACKBONE in self.marker
 
+    @property
+    def may_have_met_an_outage(self) -> bool:
+        """If not, what the last run could not read is the files' own fault. Version 1 did not say."""
+        return bool(self.marker.get(_OUTAGE, True))
+
     def owns(self, file: Location) -> bool:
         path = file.below(self.location) or ""
         return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "shards/", "runs/", "latest/"))
@@ -88,7 +94,7 @@ class ResultsFolder:
         (self.location / PLAN).upload(draft)
         draft.unlink()
 
-    def publish(self, table: Rows) -> None:
+    def publish(self, table: Rows, met_an_outage: bool) -> None:
         """A small table that is already there, whole, is left alone: loading zarr would be much of such a run."""
         content = _digest(table) if len(table) <= SLICE else None
         seal = self._seal(content) if content else None
@@ -97,14 +103,17 @@ class ResultsFolder:
 
             write_zarr_table(self.location / TABLE, table)
             seal = self._seal(content) if content else None
-        write_marker(self.location, self.marker | {"finished": True, _SEAL: seal})
+        write_marker(self.location, self.marker | {"finished": True, _OUTAGE: met_an_outage, _SEAL: seal})
 
     def _seal(self, content: bytes) -> str:
-        """Ties the rows that should be published to the objects that are."""
-        group = self.location / TABLE
-        objects = sorted((entry.path, entry.size, entry.stamp) for entry in group.walk())
-        root = (group / "zarr.json").read_if_present() or b""
-        return hashlib.sha256(content + root + json.dumps(objects).encode()).hexdigest()
+        """Ties the rows that should be published to the bytes that are, since rot changes no size or date."""
+        group, seal = self.location / TABLE, hashlib.sha256(content)
+        names = sorted(entry.path for entry in group.walk() if not entry.path.endswith("/"))
+        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+            for stored in pool.map(lambda name: (group / name).read_if_present(), names):
+                seal.update(hashlib.sha256(stored or b"").digest())
+        seal.update(json.dumps(names).encode())
+        return seal.hexdigest()
 
     def plan(self, database: Database) -> Plan | None:
         """The last run's. None before the first run has listed its source."""

@@ -131,7 +131,7 @@ class Job:
             ledger.compact(plan.rows, run)
             ledger.records.drop()
             self.confirm()
-            folder.publish(Results(state))
+            folder.publish(Results(state), met_an_outage=bool(self.faults.outage))
         return state
 
     def confirm(self) -> None:

@@ -57,10 +57,11 @@ def status(
                 Counter(status for rows in table.slices() for status in rows["status"].to_pylist()).most_common()
             )
             total, metrics = len(table), list(metrics_of(table.schema))
+    has_rows_to_retry = "unavailable" in counts and folder.may_have_met_an_outage
     return {
         "total": total,
         "done": sum(counts.values()),
-        "finished": finished and "unavailable" not in counts,
+        "finished": finished and not has_rows_to_retry,
         "counts": counts,
         "reasons": reasons,
         "metrics": metrics,

@@ -151,7 +151,7 @@ def test_a_bucket_under_another_url_costs_no_read(audit, bucket, proxy):
 
 
 @pytest.mark.slow
-def test_a_file_with_a_lasting_error_stands_and_blocks_nothing(audit, client):
+def test_a_file_with_a_lasting_error_stands_and_blocks_nothing(audit, client, cli):
     write(Path("archive/new.bmp"), 20)
     with failing(client, {"/0.bmp": errno.EIO, "/new.bmp": errno.EIO}):
         counts = audit("--verify", 1)[0]
@@ -159,6 +159,8 @@ def test_a_file_with_a_lasting_error_stands_and_blocks_nothing(audit, client):
         counts = audit("--verify", 0.25, "--fail-on", "unreadable>0", code=3)[0]
         assert [counts.get(name) for name in ("verified", "unreadable", "newly_unreadable")] == [2, 2, None]
         assert "Input/output error" in findings(AUDITS)["unreadable"]["2020/0.bmp"]["detail"]
+        status = cli("status", AUDITS, "--json").json
+        assert (status["finished"], status["counts"]["unavailable"]) == (True, 1)
     counts, result = audit()
     assert counts == {"scored": 1}
     assert "least recently verified file was read less than a day ago" in result.out
@@ -169,6 +171,15 @@ def test_a_disk_that_fails_on_every_file_is_an_outage_even_when_only_verifying(a
     with failing(client, {".bmp": errno.EIO}):
         for _ in range(2):
             assert "not finished" in audit("--verify", 0.25, code=1)[1].err
+
+
+@pytest.mark.slow
+def test_the_status_after_an_outage_is_not_finished(audit, client, cli):
+    for number in range(20, 32):
+        write(Path(f"archive/new-{number}.bmp"), number)
+    with failing(client, {".bmp": errno.EIO}):
+        audit(code=1)
+    assert not cli("status", AUDITS, "--json").json["finished"]
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from pytest import approx
 
 import iqa_dask
 from iqa_dask.metrics.registry import METRICS
+from tests.audits.archives import rot
 from tests.support.pictures import blurred, column, crop, encoded, noisy, pairing, save, scaled
 
 MATCH = r"(.+)_q\d+"
@@ -171,6 +172,7 @@ def test_exports(tmp_path, cli):
     [
         pytest.param(lambda chunk: chunk.unlink(), id="a chunk is lost"),
         pytest.param(lambda chunk: chunk.write_bytes(bytes(chunk.stat().st_size)), id="a chunk is overwritten"),
+        pytest.param(rot, id="a chunk rots under its date"),
         pytest.param(lambda chunk: shutil.rmtree(chunk.parents[2]), id="all is lost"),
     ],
 )
