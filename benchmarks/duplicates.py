@@ -19,18 +19,25 @@ from benchmarks.synthetic import Corner
 from iqa_dask.audits.duplicates.index import candidate_pairs, clusters_of
 from iqa_dask.metrics import registry
 from iqa_dask.storage.database import open_database
-from tests.support.near_copies import COPIES, EDITS, extension_of
+from tests.support.near_copies import COPIES, EDITS, extension_of, fate_of_the_copy, remade
 
-_COPIED = slice(300, 650)  # of the photographs, shuffled. The rules were developed on those before.
+_COPIED = slice(300, 650)  # of the photographs, shuffled. The rules were developed on others.
+_PAIRED = slice(2500, None)  # the same
 _DISTANCES = 2, 4, 8, 12, 16, 20, 26, 31
 _SLICE = 40_000  # whose copies, one in twenty, divide evenly among the distances
 
 
-def _write_archive(folder, copied, others=slice(None)):
-    """Names and dates are random, so that only the pixels can tell the original."""
-    data, chance, files = Path(os.environ["IQA_DASK_DATA"]), random.Random(0), []
+def _shuffled_photographs(chance):
+    data = Path(os.environ["IQA_DASK_DATA"])
     photographs = sorted([*data.glob("biq2021/images/*"), *data.glob("in_the_wild/images/*")])
     chance.shuffle(photographs)
+    return photographs
+
+
+def _write_archive(folder, copied, others=slice(None)):
+    """Names and dates are random, so that only the pixels can tell the original."""
+    chance, files = random.Random(0), []
+    photographs = _shuffled_photographs(chance)
     for photograph in photographs[others]:
         made = {"original": photograph.read_bytes()}
         if photograph in photographs[copied]:
@@ -92,6 +99,39 @@ def among_real_photographs():
         files = _write_archive(folder, _COPIED)
         _print_figures(*_judged(files, _audited(folder, Path(scratch, "audits"))))
         report("The share that cleanvision finds", _judged(files, _by_cleanvision(folder))[1].found.mean())
+
+
+def _hard_copies(original, chance):
+    filters = [Image.Resampling.LANCZOS, Image.Resampling.BICUBIC, Image.Resampling.BILINEAR, Image.Resampling.HAMMING]
+
+    def copy(factor=1, **options):
+        return remade(original, factor, chance.choice(filters), quality=chance.randint(60, 95), **options)
+
+    return {
+        "enlarged": copy(chance.uniform(1.05, 2)),
+        "shrunk": copy(chance.uniform(0.3, 0.95)),
+        "shrunk and sharpened": copy(chance.uniform(0.3, 0.95), sharpening=chance.randint(40, 150)),
+        "sharpened": copy(sharpening=chance.randint(40, 150)),
+        "JPEG": copy(),
+        "WebP": copy(form="WEBP"),
+    }
+
+
+def which_of_two():
+    """Each original with one copy. Some originals are shrunk first, so that they are lossless or fine JPEGs."""
+    if not os.environ.get("IQA_DASK_DATA"):
+        print("Telling originals from copies needs IQA_DASK_DATA.")
+        return
+    chance, fates = random.Random(0), []
+    for photograph in _shuffled_photographs(chance)[_PAIRED]:
+        file = photograph.read_bytes()
+        original = chance.choice([file, remade(file, 0.7, form="PNG"), remade(file, 0.7, quality=94)])
+        for way, copy in _hard_copies(original, chance).items():
+            fates.append({"way": way, "fate": fate_of_the_copy(original, copy)})
+    table = pd.DataFrame(fates)
+    print(pd.crosstab(table.way, table.fate, margins=True).to_string())
+    is_wrong = table.fate == "the original is waste"
+    report(f"Of {len(table):,} pairs, the share whose original is called waste", is_wrong.mean(), at_most=0.02)
 
 
 def _hashes(start, count):

@@ -2,8 +2,13 @@
 
 import io
 
-from PIL import Image, ImageDraw, ImageEnhance
+from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
 
+from iqa_dask.audits.duplicates.families import Member, Sorter
+from iqa_dask.audits.duplicates.likeness import Overview
+from iqa_dask.images.decode import Opened, Rules
+from iqa_dask.images.provenance import Provenance
+from iqa_dask.metrics.picture import Picture
 from tests.support.pictures import encoded
 
 
@@ -40,6 +45,30 @@ EDITS = {
     "grey": lambda image: _jpeg(image.convert("L")),
     "watermarked": lambda image: _jpeg(_watermarked(image)),
 }
+
+
+def remade(file, factor=1, resampling=Image.Resampling.LANCZOS, form="JPEG", sharpening=0, **options):
+    image = _scaled(Image.open(io.BytesIO(file)).convert("RGB"), factor, resampling)
+    if sharpening:
+        image = image.filter(ImageFilter.UnsharpMask(0.7, sharpening, 0))
+    return encoded(image, form, **options)
+
+
+def fate_of_the_copy(original, copy):
+    """Why it is waste, or else how it stands to its original. The copy comes first, so that it would win a tie."""
+    files = [copy, original]
+    opened = [Opened(file, Rules()) for file in files]
+    overviews = [Overview.of(Picture(one.pixels())) for one in opened]
+    members = [Member(at, len(files[at]), overviews[at], "", frozenset(), frozenset()) for at in (0, 1)]
+    sorter = Sorter(lambda at: Provenance.of(files[at], Opened(files[at], Rules())))
+    of_copy, of_original = sorted(sorter.verdicts(members))
+    if of_original.keeper == of_copy.place:
+        return "the original is waste"
+    if of_copy.keeper == of_original.place:
+        return of_copy.why
+    if of_copy.head != of_original.head:
+        return "not found"
+    return "related" if of_copy.head == of_original.place else "related, and the keeper"
 
 
 def extension_of(data):

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 from iqa_dask.arrays import Array
 from iqa_dask.audits.duplicates.likeness import Likeness, Overview, likeness
-from iqa_dask.audits.duplicates.lineage import Loser, Version, loser
+from iqa_dask.audits.duplicates.lineage import loser
+from iqa_dask.audits.duplicates.lineage.versions import Loser, Version
 from iqa_dask.images.provenance import Provenance
 from iqa_dask.metrics.perceptual_hash import turned_pixels
 
 TIE = "no better than the keeper"
-_MORE_CLIPPED, _FAR_LARGER, _BRIGHT = 0.001, 1.5, 200
+_MORE_CLIPPED, _BRIGHT = 0.001, 200
 _MOST_TRIED = 3  # of the nearest keepers, so that a long series of similar frames costs no more than its length
 
 
@@ -112,10 +113,8 @@ class Sorter:
             return f"it has {min(copy.extras)}, which was not compared"
         if lacking := copy.riches - keeper.riches:
             return f"it has {min(lacking)}, which the keeper lacks"
-        # A codec's noise can pass for detail, so detail alone never condemns a far larger file that may be lossless.
         lost = self._loser(keeper, copy)
-        is_doubtful = lost and lost.is_a_guess and copy.size > _FAR_LARGER * keeper.size
-        if (lost and lost.is_first) or (is_doubtful and self._provenance(copy.place).steps is None):
+        if lost and (lost.is_first or lost.is_in_doubt):
             return "it may have lost less"
         return ""
 
@@ -124,7 +123,8 @@ class Sorter:
         ours, theirs = member.overview, head.overview
         if (ours.colourfulness < 1) != (theirs.colourfulness < 1):
             return theirs.colourfulness < 1
-        if (lost := self._loser(head, member)) and not lost.is_a_guess:
+        lost = self._loser(head, member)
+        if lost and (not lost.is_a_guess or self._likeness(head, member) == Likeness.SAME):
             return lost.is_first
         is_darkened = ours.pixels.max() < _BRIGHT
         return ours.clipped < theirs.clipped - _MORE_CLIPPED and not is_darkened
@@ -139,7 +139,7 @@ class Sorter:
             one, other = map(self._provenance, pair)
             first_as_second = _as_stored(other, one, second.overview.nearest_turn(first.overview)[1])
             second_as_first = _as_stored(one, other, first.overview.nearest_turn(second.overview)[1])
-            versions = Version(one.luma, one.steps), Version(other.luma, other.steps)
+            versions = Version(one.luma, one.steps, first.size), Version(other.luma, other.steps, second.size)
             self._losers[pair] = loser(*versions, first_as_second, second_as_first)
         return self._losers[pair]
 

@@ -20,7 +20,7 @@ COLUMNS = ("group", "image", "keep", "kind", "why", "copy_of", "bytes", "width",
 VERDICTS = pa.schema({"digest": TEXT, "place": pa.int64(), "keeper": pa.int64(), "head": pa.int64(), "why": TEXT})
 """Of each member of a cluster, by its place there. They hold for as long as the cluster has the same `digest`."""
 LARGEST_CLUSTER, _MOST_PIXELS = 100, 200_000_000
-_VERSION = 1  # raise it whenever verdicts change, so that stored ones are made again
+_VERSION = 2  # raise it whenever verdicts change, so that stored ones are made again
 _IS_UNDEVELOPED = rf"regexp_matches(lower(image), '\.({'|'.join(UNDEVELOPED)})$')"
 _STEM = r"regexp_replace(lower(image), '\.[^./]*$', '')"
 

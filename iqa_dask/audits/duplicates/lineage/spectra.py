@@ -1,0 +1,63 @@
+"""How the spectra of one picture at two sizes compare."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+from scipy.fft import dctn
+
+from iqa_dask.arrays import Array
+from iqa_dask.audits.duplicates.lineage.middle import middle, resampled_middle
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """Bands are shares of the smaller one's highest frequency."""
+
+    scale: float  # of the larger, up to 2
+    low: float  # the larger one's energy over the smaller's, from 0.3 to 0.5
+    top: float  # the same from 0.75 to 1
+    beyond: float  # the larger one's energy above 1, over its own from 0.4 to 0.7
+
+    @classmethod
+    def of(cls, large: Array, small: Array) -> "Spectra":
+        part = middle(small)
+        height, width = part.shape
+        scales = np.divide(large.shape, small.shape).clip(1, 2)
+        shape = round(height * scales[0]), round(width * scales[1])
+        same_part = resampled_middle(large, small.shape, shape, Image.Resampling.LANCZOS)
+        of_large = np.square(dctn(same_part, norm="ortho")) * part.size / same_part.size
+        of_small = np.square(dctn(part, norm="ortho"))
+        frequency = np.maximum.outer(np.arange(shape[0]) / height, np.arange(shape[1]) / width)
+
+        def energy(squares: Array, lowest: float, highest: float) -> float:
+            own = frequency[: squares.shape[0], : squares.shape[1]]
+            band = squares[(own >= lowest) & (own < highest)]
+            return float(band.sum() / max(band.size, 1)) + 1e-9  # so that a flat part gives ratios of 1
+
+        return cls(
+            scale=float(scales.min()),
+            low=energy(of_large, 0.3, 0.5) / energy(of_small, 0.3, 0.5),
+            top=energy(of_large, 0.75, 1) / energy(of_small, 0.75, 1),
+            beyond=energy(of_large, 1.2, 2) / energy(of_large, 0.4, 0.7),
+        )
+
+    @property
+    def is_small_weaker(self) -> bool:
+        """As whichever was resampled from the other is, unless it was then sharpened."""
+        return self.top > 1.1
+
+    @property
+    def is_large_blurred(self) -> bool:
+        """By more than sharpening the other would explain."""
+        return self.top < 0.1
+
+    @property
+    def looks_enlarged(self) -> bool:
+        """Enlarging weakens the top far more than the rest. Sharpening the smaller lifts its whole upper half."""
+        return self.top < 0.64 * self.low
+
+    @property
+    def has_large_more(self) -> bool:
+        """Near the same size, what an enlargement's filter lets through could be as much."""
+        return self.scale > 1.45 and self.beyond > 0.01
