@@ -22,7 +22,6 @@ from iqa_dask.storage.database import open_database
 from tests.support.near_copies import COPIES, EDITS, extension_of, fate_of_the_copy, remade
 
 _COPIED = slice(300, 650)  # of the photographs, shuffled. The rules were developed on others.
-_PAIRED = slice(2500, None)  # the same
 _DISTANCES = 2, 4, 8, 12, 16, 20, 26, 31
 _SLICE = 40_000  # whose copies, one in twenty, divide evenly among the distances
 
@@ -123,7 +122,7 @@ def which_of_two():
         print("Telling originals from copies needs IQA_DASK_DATA.")
         return
     chance, fates = random.Random(0), []
-    for photograph in _shuffled_photographs(chance)[_PAIRED]:
+    for photograph in _shuffled_photographs(chance)[_COPIED]:
         file = photograph.read_bytes()
         original = chance.choice([file, remade(file, 0.7, form="PNG"), remade(file, 0.7, quality=94)])
         for way, copy in _hard_copies(original, chance).items():

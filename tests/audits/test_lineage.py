@@ -6,7 +6,7 @@ import pytest
 from PIL import Image, ImageFilter
 
 from tests.support.cases import image
-from tests.support.near_copies import fate_of_the_copy, remade
+from tests.support.near_copies import COPIES, fate_of_the_copy, remade
 from tests.support.pictures import encoded
 
 R = Image.Resampling
@@ -49,6 +49,13 @@ def test_a_finer_saving_of_a_jpeg_is_the_copy(name, form, quality):
 def test_the_finest_jpeg_of_a_lossless_master_is_the_copy():
     file = original("PNG")
     assert fate_of_the_copy(file, remade(file, quality=100)) == "a recompression"
+
+
+@pytest.mark.parametrize("name", ["coffee", "chelsea", "astronaut"])
+def test_a_blurred_copy_is_not_taken_for_the_original_of_a_sharpened_one(name):
+    file = original("JPEG 75", name, blur=1)
+    copy = COPIES["shrunk and enlarged again"](Image.open(io.BytesIO(file)))
+    assert fate_of_the_copy(file, copy) == "a recompression"
 
 
 def test_a_copy_that_is_a_pixel_off_is_no_tie():

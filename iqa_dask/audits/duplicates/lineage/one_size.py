@@ -9,9 +9,10 @@ from iqa_dask.audits.duplicates.lineage.spectra import Spectra
 from iqa_dask.audits.duplicates.lineage.versions import Loser, Version
 
 _RECOMPRESSED = "a recompression"
-_FAR_COARSER, _PLAIN_TRACE = 1.3, 0.45
+_PLAIN_TRACE = 0.45
 _FEW_OUTSIDE, _MANY_OUTSIDE = 0.05, 0.1
-_AS_BY_A_FILTER, _FAR_LARGER = 2, 1.5
+_AS_BY_A_FILTER = 2
+_LIFTED = 0.87  # the softer one's share of the sharper's energy in coarse detail, which codecs leave alone
 _ROUNDING_NOISE = 0.2  # the mean square, in grey levels, by which two pictures can differ through rounding alone
 
 
@@ -23,8 +24,8 @@ def loser_of_one_size(coarse: Version, fine: Version, coarse_as_fine: Array, fin
     if of_coarse.outside is not None and of_fine.outside is not None and not do_they_agree:
         # On one grid, the multiples of one step meet those of another by chance, so a faint trace alone is none.
         origins = [Origin.UNKNOWN if origin == Origin.SOURCE else origin for origin in origins]
-        is_far_coarser = coarse.lattice.coarseness > _FAR_COARSER * fine.lattice.coarseness
-        if is_far_coarser and of_coarse.trace > _PLAIN_TRACE:
+        times_coarser = coarse.lattice.coarseness / fine.lattice.coarseness
+        if of_coarse.origin == Origin.SOURCE and _is_no_chance(of_coarse.trace, times_coarser):
             return Loser(False, _RECOMPRESSED)
         if min(of_coarse.outside, of_fine.outside) < _FEW_OUTSIDE:
             return _by_rounding(coarse, fine, of_coarse.outside, of_fine.outside)
@@ -34,6 +35,11 @@ def loser_of_one_size(coarse: Version, fine: Version, coarse_as_fine: Array, fin
     if _is_given_by_saving(coarse, fine_as_coarse):
         return Loser(True, _RECOMPRESSED)
     return _by_detail(coarse, fine, fine_as_coarse)
+
+
+def _is_no_chance(trace: float, times_coarser: float) -> bool:
+    """The finer the other's own steps, the less can they look like a trace."""
+    return times_coarser > 3 or (times_coarser > 1.3 and trace > _PLAIN_TRACE)
 
 
 def _by_rounding(coarse: Version, fine: Version, coarse_outside: float, fine_outside: float) -> Loser | None:
@@ -68,9 +74,9 @@ def _by_detail(first: Version, second: Version, second_as_first: Array) -> Loser
     softer, sharper = (first, second) if is_first_softer else (second, first)
     is_compressed = softer.size < sharper.size and abs(advantage) < _AS_BY_A_FILTER
     middles = (first.middle, second_as_first) if is_first_softer else (second_as_first, first.middle)
-    if is_compressed or Spectra.of(*middles).is_large_blurred:
+    spectra = Spectra.of(*middles)
+    if is_compressed or spectra.is_large_blurred:
         return Loser(is_first_softer, _RECOMPRESSED, is_a_guess=True)
-    # Both are kept. On a screen's hard edges any codec looks like a filter, so a lossless file leads.
-    may_be_lossless = sharper.steps is None and sharper.size > _FAR_LARGER * softer.size
-    is_first = is_first_softer if may_be_lossless else not is_first_softer
+    looks_sharpened = abs(advantage) >= _AS_BY_A_FILTER and spectra.low < _LIFTED
+    is_first = not is_first_softer if looks_sharpened else is_first_softer
     return Loser(is_first, _RECOMPRESSED, is_a_guess=True, is_in_doubt=True)
