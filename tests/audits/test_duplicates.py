@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pyarrow as pa
 import pytest
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, ImageFilter
 
 from iqa_dask.audits.duplicates.index import PAIRS, candidate_pairs, clusters_of
 from iqa_dask.metrics.perceptual_hash import TURNS, PerceptualHash, bits_of, coefficients, turned_bits, turned_pixels
@@ -252,3 +252,15 @@ def test_sidecars_mirror_the_archive_and_never_enter_it(archive, audit, cli):
     Path("sidecars/2020/R&D.png.xmp").write_text("<someone's edits/>")
     assert "not iqa-dask's" in cli.refusal("list", "audits", "--finding", "duplicate", "--xmp", "sidecars")
     assert sorted(archive.rglob("*")) == before
+
+
+@pytest.mark.slow
+def test_a_doubtful_enlargement_does_not_head_its_originals_group(archive, audit, data):
+    """It clips less than the other versions, as an original would."""
+    for file in data.glob("camera_files/landscape_*.jpg"):
+        shutil.copy(file, archive)
+    original = Image.open(archive / "landscape_1.jpg")
+    larger = original.resize((780, 585), Image.Resampling.BICUBIC).filter(ImageFilter.GaussianBlur(0.6))
+    larger.save(archive / "print.jpg", quality=90, icc_profile=original.info.get("icc_profile"))
+    row = audit()[1]["print.jpg"]
+    assert (row["keep"], row["kind"]) == ("false", "related")

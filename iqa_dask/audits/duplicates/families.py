@@ -43,6 +43,7 @@ class Verdict(NamedTuple):
 class _Family:
     keeper: Member
     copies: list[Member] = field(default_factory=list)
+    is_outranked: bool = False  # by the keeper of the family that it left, so it cannot head their group
 
 
 class Sorter:
@@ -63,7 +64,7 @@ class Sorter:
             ]
             if not near:
                 groups.append([family])
-            elif self._is_the_original(family.keeper, heads[near[0]]):
+            elif not family.is_outranked and self._is_the_original(family.keeper, heads[near[0]]):
                 groups[near[0]].insert(0, family)
             else:
                 groups[near[0]].append(family)
@@ -87,7 +88,9 @@ class Sorter:
         for family in list(families):
             apart = [copy for copy in family.copies if self._why_not_waste(copy, family.keeper)]
             family.copies = [copy for copy in family.copies if copy.place not in {one.place for one in apart}]
-            families += map(_Family, apart)
+            for copy in apart:
+                lost = self._loser(family.keeper, copy)
+                families.append(_Family(copy, is_outranked=lost is not None and not lost.is_first))
         return families
 
     def _of_family(self, family: _Family, head: Member) -> Iterator[Verdict]:
