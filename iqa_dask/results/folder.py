@@ -4,7 +4,6 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,7 @@ from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import State
 from iqa_dask.results.table import Results, from_version_1
-from iqa_dask.storage.base import REQUESTS_AT_ONCE, MissingError
+from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.database import SLICE, Database, Rows
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
@@ -108,10 +107,9 @@ class ResultsFolder:
     def _seal(self, content: bytes) -> str:
         """Ties the rows that should be published to the bytes that are, since rot changes no size or date."""
         group, seal = self.location / TABLE, hashlib.sha256(content)
-        names = sorted(entry.path for entry in group.walk() if not entry.path.endswith("/"))
-        with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-            for stored in pool.map(lambda name: (group / name).read_if_present(), names):
-                seal.update(hashlib.sha256(stored or b"").digest())
+        names = sorted(entry.path for entry in group.walk() if not entry.problem and not entry.path.endswith("/"))
+        for stored in group.read_all(names):
+            seal.update(hashlib.sha256(stored).digest())
         seal.update(json.dumps(names).encode())
         return seal.hexdigest()
 

@@ -1,4 +1,4 @@
-"""Whatever was done to a copy, its original is never the one that is called waste."""
+"""Copies that can pass for the better file. Their original must not be the one that is called waste."""
 
 import io
 

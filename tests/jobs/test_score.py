@@ -173,6 +173,7 @@ def test_exports(tmp_path, cli):
         pytest.param(lambda chunk: chunk.unlink(), id="a chunk is lost"),
         pytest.param(lambda chunk: chunk.write_bytes(bytes(chunk.stat().st_size)), id="a chunk is overwritten"),
         pytest.param(rot, id="a chunk rots under its date"),
+        pytest.param(lambda chunk: chunk.unlink() or chunk.symlink_to("gone"), id="a chunk is a dangling link"),
         pytest.param(lambda chunk: shutil.rmtree(chunk.parents[2]), id="all is lost"),
     ],
 )

@@ -72,11 +72,14 @@ def _by_detail(first: Version, second: Version, second_as_first: Array) -> Loser
     advantage = (np.square(one).mean() - np.square(other).mean()) / difference
     is_first_softer = bool(advantage < 0)
     softer, sharper = (first, second) if is_first_softer else (second, first)
-    is_compressed = softer.size < sharper.size and abs(advantage) < _AS_BY_A_FILTER
+    is_filtered = abs(advantage) >= _AS_BY_A_FILTER
+    the_softer = Loser(is_first_softer, _RECOMPRESSED, is_a_guess=True)
+    if softer.size < sharper.size and not is_filtered:
+        return the_softer
     middles = (first.middle, second_as_first) if is_first_softer else (second_as_first, first.middle)
     spectra = Spectra.of(*middles)
-    if is_compressed or spectra.is_large_blurred:
-        return Loser(is_first_softer, _RECOMPRESSED, is_a_guess=True)
-    looks_sharpened = abs(advantage) >= _AS_BY_A_FILTER and spectra.low < _LIFTED
-    is_first = not is_first_softer if looks_sharpened else is_first_softer
-    return Loser(is_first, _RECOMPRESSED, is_a_guess=True, is_in_doubt=True)
+    if spectra.is_large_blurred:
+        return the_softer
+    looks_sharpened = is_filtered and spectra.low < _LIFTED
+    likelier = the_softer.swapped() if looks_sharpened else the_softer
+    return likelier._replace(is_in_doubt=True)
