@@ -14,13 +14,14 @@ import iqa_dask
 from benchmarks.inputs import photograph
 from benchmarks.measuring import in_turn, peak_gigabytes, report
 from iqa_dask.engine.cluster import open_cluster
-from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.images.decode import Opened, Rules
-from iqa_dask.metrics.perceptual_hash import PerceptualHash
+from iqa_dask.images.decoded import Decoded
+from iqa_dask.images.perceptual_hash import perceptual_hash
 from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.backbone import weights
 from iqa_dask.models.backbone.network import BACKBONE
+from iqa_dask.options.shared import ClusterOptions
 from tests.support.commands import BIN
 from tests.support.pictures import encoded, save
 
@@ -31,7 +32,7 @@ def _audited(data):
     hashlib.sha256(data).digest()
     picture = Picture(Opened(data, Rules()).pixels(Photo.about.view))
     Photo().score(picture, picture)
-    PerceptualHash().score(picture, picture)
+    perceptual_hash(Decoded(data, picture))
     return picture
 
 
@@ -41,7 +42,7 @@ def one_photograph():
     ours, pillow = in_turn(lambda: _audited(data), lambda: np.asarray(Image.open(io.BytesIO(data))), rounds=25)
     report("One 12 MP JPEG: time to audit over Pillow's to decode", ours / pillow, at_most=1, times=(ours, pillow))
     pixels = _audited(data).pixels
-    (hashing,) = in_turn(lambda: PerceptualHash().score(picture := Picture(pixels), picture), rounds=25)
+    (hashing,) = in_turn(lambda: perceptual_hash(Decoded(data, Picture(pixels))), rounds=25)
     report("  the share of that which is hashing", hashing / ours, at_most=0.05, times=(hashing, ours))
 
 

@@ -17,8 +17,8 @@ import iqa_dask
 from benchmarks.measuring import peak_gigabytes, report
 from benchmarks.synthetic import Corner
 from iqa_dask.audits.duplicates.index import candidate_pairs, clusters_of
+from iqa_dask.database.connection import open_database
 from iqa_dask.metrics import registry
-from iqa_dask.storage.database import open_database
 from tests.support.near_copies import COPIES, EDITS, extension_of, fate_of_the_copy, remade
 
 _COPIED = slice(300, 650)  # of the photographs, shuffled. The rules were developed on others.
@@ -155,11 +155,11 @@ def _hashes(start, count):
 def _group(count):
     with open_database() as database:
         slices = (_hashes(start, _SLICE) for start in range(0, count, _SLICE))
-        hashes = database.load("hashes", _hashes(0, 20).schema, slices)
+        hashes = database.from_slices("hashes", _hashes(0, 20).schema, slices)
         started = time.perf_counter()
         clusters = clusters_of(candidate_pairs(hashes))
         seconds = time.perf_counter() - started
-        found = database.rows(
+        found = database.fetch_rows(
             f"""SELECT copy.row % {_SLICE} // 20 % {len(_DISTANCES)} AS place, count(*) AS count
             FROM {clusters} AS copy JOIN {clusters} AS original ON original.row = copy.row - 1
             WHERE copy.row % 20 = 1 AND copy.cluster = original.cluster GROUP BY place ORDER BY place"""

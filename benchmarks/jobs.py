@@ -11,7 +11,7 @@ from benchmarks import peers
 from benchmarks.inputs import write_pairs
 from benchmarks.measuring import in_turn, report
 from iqa_dask.engine.cluster import open_cluster
-from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.options.shared import ClusterOptions
 from tests.support import s3
 from tests.support.commands import BIN
 from tests.support.pictures import pairing

@@ -12,7 +12,7 @@ import iqa_dask
 from benchmarks.inputs import pair, photograph
 from benchmarks.measuring import report
 from iqa_dask.engine.cluster import open_cluster
-from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.options.shared import ClusterOptions
 from tests.support.pictures import save
 
 SCRIPT = """

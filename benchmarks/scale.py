@@ -16,12 +16,12 @@ import iqa_dask
 from benchmarks.inputs import photograph
 from benchmarks.measuring import in_turn, peak_gigabytes, report
 from benchmarks.synthetic import content_of, name_of
+from iqa_dask.database.connection import open_database
 from iqa_dask.engine.cluster import open_cluster
-from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.results.journal import Journal
 from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.records import as_table
-from iqa_dask.storage.database import open_database
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import to_parquet
 from tests.support.commands import BIN

@@ -7,7 +7,7 @@ import iqa_dask
 from benchmarks.inputs import photograph
 from benchmarks.measuring import in_turn, report
 from iqa_dask.engine.cluster import open_cluster
-from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.options.shared import ClusterOptions
 from tests.support import s3
 from tests.support.pictures import encoded
 from tests.support.proxy import Proxy

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import iqa_dask
-from iqa_dask.workflows.pictures import picture_of
+from iqa_dask.images.loading import picture_of
 from tests.support import copies
 from tests.support.pictures import encoded
 

@@ -7,15 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from iqa_dask.errors import IqaError, UnfinishedError, UsageError
-
-__version__ = "0.2.0"
+from iqa_dask.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from iqa_dask.workflows.accept import accept
-    from iqa_dask.workflows.arrays import score_arrays
-    from iqa_dask.workflows.audit import audit
-    from iqa_dask.workflows.evaluate import evaluate
-    from iqa_dask.workflows.functions import (
+    from iqa_dask.commands.accept import accept
+    from iqa_dask.commands.audit import audit
+    from iqa_dask.commands.evaluate import evaluate
+    from iqa_dask.commands.functions import (
         free_energy,
         fsim,
         fsimc,
@@ -31,12 +29,13 @@ if TYPE_CHECKING:
         ssimulacra2,
         sss,
     )
-    from iqa_dask.workflows.metrics import metric
-    from iqa_dask.workflows.pack import pack
-    from iqa_dask.workflows.results import open_results
-    from iqa_dask.workflows.score import score
-    from iqa_dask.workflows.summarize import summarize
-    from iqa_dask.workflows.train import train
+    from iqa_dask.commands.open_results import open_results
+    from iqa_dask.commands.pack import pack
+    from iqa_dask.commands.score import score
+    from iqa_dask.commands.score_arrays import score_arrays
+    from iqa_dask.commands.summarize import summarize
+    from iqa_dask.commands.train import train
+    from iqa_dask.metrics.user import metric
 
 __all__ = [
     "IqaError",
@@ -68,18 +67,15 @@ __all__ = [
     "train",
 ]
 
-_WORKFLOWS = {
-    "metric": "metrics",
-    "open_results": "results",
-    "score_arrays": "arrays",
-    **{name: name for name in ("accept", "audit", "evaluate", "pack", "score", "summarize", "train")},
-}
+_COMMANDS = ("accept", "audit", "evaluate", "open_results", "pack", "score", "score_arrays", "summarize", "train")
+_MODULES = {"metric": "metrics.user"} | {name: f"commands.{name}" for name in _COMMANDS}
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.workflows.{_WORKFLOWS.get(name, 'functions')}"), name)
+    module = _MODULES.get(name, "commands.functions")  # each metric's function
+    return getattr(import_module(f"{__name__}.{module}"), name)
 
 
 def __dir__() -> list[str]:

@@ -18,24 +18,25 @@ from iqa_dask.arrays import Array
 from iqa_dask.errors import parsing
 
 TEXT = pa.large_string()
-Column = Any  # an Arrow array, chunked or not
-_AT_ONCE = 20_000  # rows that exist as Python objects
+ArrowColumn = Any  # an Arrow array, chunked or not
+_PYTHON_ROWS = 20_000  # rows that exist as Python objects
+SLICE_BYTES = 1 << 25  # of a slice whose rows are wide, as with vectors
 _ABOUT = b"iqa-dask"
 
 
 def from_rows(rows: Iterable[tuple[Any, ...]], schema: pa.Schema) -> pa.Table:
     pieces, remaining = [schema.empty_table()], iter(rows)
-    while piece := list(islice(remaining, _AT_ONCE)):
+    while piece := list(islice(remaining, _PYTHON_ROWS)):
         pieces.append(pa.table([list(values) for values in zip(*piece, strict=True)], schema=schema))
     return pa.concat_tables(pieces).combine_chunks()
 
 
-def in_python(*columns: Column) -> Iterator[list[list[Any]]]:
-    for start in range(0, len(columns[0]), _AT_ONCE):
-        yield [column[start : start + _AT_ONCE].to_pylist() for column in columns]
+def in_python(*columns: ArrowColumn) -> Iterator[list[list[Any]]]:
+    for start in range(0, len(columns[0]), _PYTHON_ROWS):
+        yield [column[start : start + _PYTHON_ROWS].to_pylist() for column in columns]
 
 
-def mapped(function: Callable[..., Any], kind: pa.DataType, *columns: Column) -> Column:
+def mapped(function: Callable[..., Any], kind: pa.DataType, *columns: ArrowColumn) -> ArrowColumn:
     return pa.chunked_array([pa.array(map(function, *piece), kind) for piece in in_python(*columns)], kind)
 
 
@@ -43,7 +44,7 @@ def text(value: str | None) -> pa.Scalar:
     return pa.scalar(value, TEXT)
 
 
-def joined(*pieces: Column | str, between: str = "") -> Column:
+def joined(*pieces: ArrowColumn | str, between: str = "") -> ArrowColumn:
     """Row by row, leaving out what is absent."""
     whole = text("")
     for piece in pieces:
@@ -53,28 +54,28 @@ def joined(*pieces: Column | str, between: str = "") -> Column:
     return whole
 
 
-def where(condition: Array, value: str | Column) -> Column:
+def where(condition: Array, value: str | ArrowColumn) -> ArrowColumn:
     """Text in the chosen rows, and null elsewhere."""
     return pc.if_else(condition, text(value) if isinstance(value, str) else value, text(None))
 
 
-def mask(column: Column) -> Array:
+def mask(column: ArrowColumn) -> Array:
     return np.asarray(column.fill_null(False), bool)
 
 
-def valid(column: Column) -> Array:
+def valid(column: ArrowColumn) -> Array:
     return mask(column.is_valid())
 
 
-def among(column: Column, *values: str) -> Array:
+def among(column: ArrowColumn, *values: str) -> Array:
     return mask(pc.is_in(column, pa.array(values, TEXT)))
 
 
-def numbers(column: Column, absent: float = np.nan) -> Array:
+def numbers(column: ArrowColumn, absent: float = np.nan) -> Array:
     return np.asarray(column.fill_null(absent) if column.null_count else column)
 
 
-def as_numpy(column: Column) -> Array:
+def as_numpy(column: ArrowColumn) -> Array:
     """With '' for absent text and NaN for absent numbers."""
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
         coded = column.fill_null("").combine_chunks().dictionary_encode()
@@ -82,17 +83,52 @@ def as_numpy(column: Column) -> Array:
     return np.asarray((column.cast(pa.float64()) if column.null_count else column).to_numpy())
 
 
-def positions(keys: Column, within: Column) -> Column:
+def vector_size(field: pa.Field) -> int | None:
+    """Return the length of each vector in this column, or None if it has one value a row."""
+    return attributes(field).get("size") if pa.types.is_list(field.type) or pa.types.is_large_list(field.type) else None
+
+
+def dimensions_of(field: pa.Field) -> tuple[str, ...]:
+    """Name the dimensions that a column has as a variable of zarr or xarray."""
+    return ("row", f"{field.name}_dim") if vector_size(field) else ("row",)
+
+
+def variable_values(table: pa.Table, field: pa.Field) -> Array:
+    """Convert a column for zarr or xarray. Vectors make a matrix, in which an absent one is a row of NaN."""
+    column = table[field.name]
+    if not (size := vector_size(field)):
+        return as_numpy(column)
+    matrix = np.full((len(table), size), np.nan)
+    matrix[valid(column)] = np.asarray(pc.list_flatten(column)).reshape(-1, size)
+    return matrix
+
+
+def as_vectors(matrix: Array) -> ArrowColumn:
+    """Convert a matrix to a column of lists, with null for a row of NaN."""
+    is_absent = np.isnan(matrix).all(axis=1)
+    offsets = np.append(0, np.cumsum(~is_absent)) * matrix.shape[1]
+    return pa.LargeListArray.from_arrays(offsets, matrix[~is_absent].ravel(), mask=pa.array(is_absent))
+
+
+def side_by_side(rows: pa.Table, others: pa.Table | None) -> pa.Table:
+    """Put the columns of another table of the same rows after these."""
+    if others is None or not others.num_columns:
+        return rows
+    schema = pa.schema([*rows.schema, *others.schema], rows.schema.metadata)
+    return pa.table([*rows.columns, *others.columns], schema=schema)
+
+
+def positions(keys: ArrowColumn, within: ArrowColumn) -> ArrowColumn:
     """Where each key first occurs, or null."""
     return pc.index_in(keys, within, skip_nulls=True)
 
 
-def groups(column: Column) -> Array:
+def groups(column: ArrowColumn) -> Array:
     """A number for each distinct value, in order of appearance."""
     return np.asarray(pc.index_in(column, pc.unique(column)))
 
 
-def firsts(column: Column) -> Array:
+def firsts(column: ArrowColumn) -> Array:
     """Where each distinct value first occurs."""
     return np.asarray(np.unique(groups(column), return_index=True)[1])
 
@@ -101,7 +137,7 @@ def attributes(part: pa.Schema | pa.Field) -> dict[str, Any]:
     return dict(json.loads((part.metadata or {}).get(_ABOUT, "{}")))
 
 
-def described(table: pa.Table, about: Mapping[str, Any], columns: Mapping[str, Any] | None = None) -> pa.Table:
+def with_attributes(table: pa.Table, about: Mapping[str, Any], columns: Mapping[str, Any] | None = None) -> pa.Table:
     """With attributes for the table, and for the named columns."""
     fields = (
         field.with_metadata({_ABOUT: json.dumps(columns[field.name])}) if columns and field.name in columns else field
@@ -151,5 +187,8 @@ def parquet_slices(stream: IO[bytes]) -> Iterator[pa.Table]:
     with parsing():
         file = pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False)
         yield file.schema_arrow.empty_table()
-        for batch in file.iter_batches(use_threads=False):
+        groups = [file.metadata.row_group(number) for number in range(file.num_row_groups)]
+        bytes_per_row = max((group.total_byte_size // max(group.num_rows, 1) for group in groups), default=0)
+        batch_size = min(max(SLICE_BYTES // max(bytes_per_row, 1), 1), 1 << 16)
+        for batch in file.iter_batches(batch_size, use_threads=False):
             yield pa.Table.from_batches([batch], file.schema_arrow)

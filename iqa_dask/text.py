@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -21,8 +22,20 @@ def without_secrets(text: str) -> str:
     return _SIGNATURE.sub(r"\1***", _USER.sub("***@", text)) if "://" in text else text
 
 
+def split_names(names: str | Sequence[str] | None) -> list[str]:
+    """Split names that are given as a list, separated by commas or spaces, or both."""
+    groups = [names] if isinstance(names, str) else names or ()
+    return [name for group in groups for name in group.replace(",", " ").split()]
+
+
 def counted(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def kinds_not_judged(counts: Mapping[str, int]) -> list[str]:
+    """Make the sentence, if any is needed, on screenshots, documents and the like."""
+    kinds = ", ".join(counted(count, kind) for kind, count in counts.items())
+    return [f"Not photographs, and so not judged: {kinds}."] if counts else []
 
 
 def in_bytes(size: float) -> str:

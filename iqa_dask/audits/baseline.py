@@ -9,8 +9,8 @@ from typing import IO
 
 import pyarrow as pa
 
-from iqa_dask.storage.database import Database, Table
-from iqa_dask.tables import TEXT, attributes, described, mapped, parquet_slices, write_parquet
+from iqa_dask.database.connection import Database, Table
+from iqa_dask.tables import TEXT, attributes, mapped, parquet_slices, with_attributes, write_parquet
 
 SCHEMA = pa.schema(
     {
@@ -43,7 +43,7 @@ class Baseline:
 
     @classmethod
     def empty(cls, database: Database) -> "Baseline":
-        return cls(database.create("baseline", SCHEMA))
+        return cls(database.create_table("baseline", SCHEMA))
 
     @classmethod
     def read(cls, database: Database, stream: IO[bytes], date: str) -> "Baseline":
@@ -52,10 +52,10 @@ class Baseline:
         blank = next(slices)
         if "absent_since" not in blank.column_names:
             slices = (_from_version_1(rows, date) for rows in slices)
-        return cls(database.load("baseline", SCHEMA, slices), attributes(blank.schema).get("identity", ""))
+        return cls(database.from_slices("baseline", SCHEMA, slices), attributes(blank.schema).get("identity", ""))
 
     def write(self) -> Path:
-        schema = described(SCHEMA.empty_table(), {"identity": self.identity}).schema
+        schema = with_attributes(SCHEMA.empty_table(), {"identity": self.identity}).schema
         slices: Iterator[pa.Table] = (rows.cast(SCHEMA) for rows in self.table.slices(SCHEMA.names))
         return write_parquet(self.table.database.new_file(), schema, slices)
 

@@ -7,20 +7,21 @@ entry goes into the next baseline as it was.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
 
 import pyarrow as pa
 
 from iqa_dask.audits.baseline import SCHEMA, Baseline
-from iqa_dask.storage.database import Table
+from iqa_dask.database.connection import Table
 from iqa_dask.tables import mapped
 
 
 @dataclass(frozen=True)
-class Occasion:
-    run: str
-    date: str
+class RunInfo:
+    name: str
+    started: datetime
     oldest_kept_run: str
-    identity: str  # of the grades
+    scale: str  # the identity of its grades
 
 
 class Comparison:
@@ -28,24 +29,37 @@ class Comparison:
     baseline, where `is_removed` marks what has just gone."""
 
     def __init__(
-        self, seen: Table, baseline: Baseline, unlisted: Table, is_in_scope: Callable[[str], bool], occasion: Occasion
+        self, seen: Table, baseline: Baseline, unlisted: Table, is_in_scope: Callable[[str], bool] | None, run: RunInfo
     ) -> None:
-        self._database, self._occasion = seen.database, occasion
-        self.has_same_scale = baseline.identity == occasion.identity
-        unmatched = self._unmatched(seen, baseline.table, unlisted, is_in_scope)
+        self._database = seen.database
+        self._run = run
+        self.has_same_scale = baseline.identity == run.scale
+        unmatched = self._unmatched(seen, baseline.table, unlisted, is_in_scope or (lambda name: True))
         moves = self._moves(seen, baseline.table, unmatched)
-        self.present = self._beside_their_past(seen, baseline.table, moves)
-        self.absent = self._database.keep(
+        self.present = self._join_baseline(seen, baseline.table, moves)
+        self.absent = self._database.create_table_as(
             "absent",
             f"""SELECT * REPLACE (coalesce(absent_since, if(is_in_sight, $run, NULL)) AS absent_since),
                 is_in_sight AND absent_since IS NULL AS is_removed
             FROM {unmatched} AS unmatched ANTI JOIN {moves} ON unmatched.image = origin
             WHERE absent_since IS NULL OR absent_since >= $oldest""",
-            run=occasion.run,
-            oldest=occasion.oldest_kept_run,
+            run=run.name,
+            oldest=run.oldest_kept_run,
         )
         for table in (seen, unmatched, moves):
             table.drop()
+
+    @property
+    def intact_copies(self) -> str:
+        """Write SQL that gives, for each `good_sha256` that some file has lost, an `intact_copy` that still has it."""
+        return f"""(
+            SELECT sha256 AS good_sha256, min(image) AS intact_copy FROM {self.present}
+            WHERE status <> 'damaged' AND corrupted_since IS NULL AND read_error IS NULL AND sha256 IN (
+                SELECT good_sha256 FROM {self.present} WHERE good_sha256 IS NOT NULL
+                UNION ALL SELECT good_sha256 FROM {self.absent} WHERE good_sha256 IS NOT NULL
+            )
+            GROUP BY sha256
+        )"""
 
     def next_baseline(self) -> Baseline:
         old_score = "{}" if self.has_same_scale else "NULL::DOUBLE"
@@ -53,7 +67,7 @@ class Comparison:
             f"CASE WHEN is_seen OR NOT was_known THEN {name} ELSE was_{name} END AS {name}"
             for name in ("status", "bytes", "stamp", "width", "height")
         )
-        table = self._database.keep(
+        table = self._database.create_table_as(
             "baseline",
             f"""SELECT image, {as_last_seen},
                 CASE WHEN sha256 IS NOT NULL OR differs THEN sha256 ELSE was_sha256 END AS sha256,
@@ -64,27 +78,29 @@ class Comparison:
             SELECT {", ".join(name for name in SCHEMA.names if name != "score")}, {old_score.format("score")} AS score
             FROM {self.absent}""",
         )
-        return Baseline(table, self._occasion.identity)
+        return Baseline(table, self._run.scale)
 
     def _unmatched(self, seen: Table, was: Table, unlisted: Table, is_in_scope: Callable[[str], bool]) -> Table:
         """Files that the baseline knows and this listing lacks. One `is_in_sight` if it would have been listed."""
-        lacking = self._database.keep("lacking", f"FROM {was} ANTI JOIN {seen} USING (image)")
-        verdicts = (
-            pa.table({"is_in_scope": mapped(is_in_scope, pa.bool_(), rows["image"])})
-            for rows in lacking.slices(["image"])
-        )
-        scope = self._database.load("scope", pa.schema({"is_in_scope": pa.bool_()}), verdicts)
-        unmatched = self._database.keep(
+        lacking = self._database.create_table_as("lacking", f"FROM {was} ANTI JOIN {seen} USING (image)")
+
+        def mark_scope(rows: pa.Table) -> pa.Table:
+            return rows.append_column("is_in_scope", mapped(is_in_scope, pa.bool_(), rows["image"]))
+
+        schema = mark_scope(lacking.schema.empty_table()).schema
+        scoped = self._database.from_slices("scoped", schema, map(mark_scope, lacking.slices()))
+        lacking.drop()
+        unmatched = self._database.create_table_as(
             "unmatched",
             f"""SELECT *, is_in_scope AND NOT EXISTS (FROM {unlisted} WHERE starts_with(image, folder)) AS is_in_sight
-            FROM {lacking} POSITIONAL JOIN {scope}""",
+            FROM {scoped}""",
         )
-        lacking.drop()
+        scoped.drop()
         return unmatched
 
     def _moves(self, seen: Table, was: Table, unmatched: Table) -> Table:
         """Each new `image` that is a file which has left its `origin`."""
-        return self._database.keep(
+        return self._database.create_table_as(
             "moves",
             rf"""WITH gone AS MATERIALIZED (FROM {unmatched} WHERE is_in_sight AND sha256 IS NOT NULL),
             arrived AS MATERIALIZED (
@@ -120,9 +136,9 @@ class Comparison:
             FROM by_content UNION ALL FROM by_fingerprint""",
         )
 
-    def _beside_their_past(self, seen: Table, was: Table, moves: Table) -> Table:
+    def _join_baseline(self, seen: Table, was: Table, moves: Table) -> Table:
         remembered = ", ".join(f"was.{name} AS was_{name}" for name in SCHEMA.names if name != "image")
-        return self._database.keep(
+        return self._database.create_table_as(
             "present",
             f"""WITH beside AS (
                 SELECT seen.*, origin, was.image IS NOT NULL AS was_known, {remembered},
@@ -155,5 +171,5 @@ class Comparison:
                     CASE WHEN differs AND (was_damaged_since IS NULL OR corrupted_since IS NOT NULL) THEN was_sha256 END
                 ) END AS good_sha256
             FROM judged""",
-            date=self._occasion.date,
+            date=self._run.started.date().isoformat(),
         )

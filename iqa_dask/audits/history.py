@@ -9,16 +9,28 @@ from pathlib import Path
 from typing import Any
 
 from iqa_dask.audits.baseline import Baseline
+from iqa_dask.database.connection import Database, Table
 from iqa_dask.errors import CorruptError, UsageError, check_format
 from iqa_dask.storage.base import MissingError
-from iqa_dask.storage.database import Database, Table
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import parquet_slices, write_parquet
 
 FORMAT_VERSION = 3
-REPORT, FINDINGS, DUPLICATES, SUMMARY = "report.html", "findings.csv", "duplicates.csv", "summary.json"
-FILES, MASTERS, LISTED, CONFIRMED = "files.parquet", "masters.parquet", "findings.parquet", "confirmed.parquet"
-_OF_EVERY_RUN, _OF_THE_LAST = (REPORT, FINDINGS, DUPLICATES, SUMMARY), (FILES, MASTERS, LISTED, CONFIRMED)
+
+# For people. Every run that is kept has these, and `latest/` has them again.
+REPORT = "report.html"
+FINDINGS_CSV = "findings.csv"
+DUPLICATES_CSV = "duplicates.csv"
+SUMMARY = "summary.json"
+_OF_EVERY_RUN = (REPORT, FINDINGS_CSV, DUPLICATES_CSV, SUMMARY)
+
+# For the next audit, and for the commands that act on this one. Only the last finished run has these.
+FILES = "files.parquet"
+MASTERS = "masters.parquet"
+FINDINGS_TABLE = "findings.parquet"
+DUPLICATES_TABLE = "duplicates.parquet"
+CONFIRMED = "confirmed.parquet"
+_OF_THE_LAST = (FILES, MASTERS, FINDINGS_TABLE, DUPLICATES_TABLE, CONFIRMED)
 
 log = logging.getLogger(__name__)
 
@@ -43,10 +55,21 @@ class History:
         """The number comes first, so that names stay in order when a clock is set back."""
         return f"{number:06}-{started.astimezone(UTC):%Y%m%dT%H%M%SZ}"
 
+    @staticmethod
+    def number_of(run: str) -> int:
+        return int(run.partition("-")[0])
+
+    def latest_summary(self) -> dict[str, Any]:
+        """Return the summary of the newest finished run, or refuse if there is none."""
+        if (summary := self.previous()) is None:
+            raise UsageError(f"{self.root} holds no finished audit; run one first.")
+        return summary
+
     def previous(self) -> dict[str, Any] | None:
         """The summary of the newest finished run."""
         if summary := _read_summary(self.latest / SUMMARY):
             return summary
+        # `latest/` is lost or damaged, and the runs have their own copies.
         kept = (name for name in reversed((self.root / "runs").names()) if name.endswith(SUMMARY))
         summaries = (_read_summary(self.root / "runs" / name) for name in kept)
         return next((summary for summary in summaries if summary and summary["finished"]), None)
@@ -71,26 +94,34 @@ class History:
         try:
             with (self.folder(summary["run"]) / name).opened(database.folder) as stream:
                 slices = parquet_slices(stream)
-                return database.load("stored", next(slices).schema, slices)
+                return database.from_slices("stored", next(slices).schema, slices)
         except (MissingError, CorruptError):
             return None
 
     def remember(self, run: str, name: str, rows: Baseline | Table) -> None:
-        draft = (
-            rows.write()
-            if isinstance(rows, Baseline)
-            else write_parquet(rows.database.new_file(), rows.schema, rows.slices())
-        )
+        """Store one of the tables that only the last run keeps."""
+        if isinstance(rows, Baseline):
+            draft = rows.write()
+        else:
+            draft = write_parquet(rows.database.new_file(), rows.schema, rows.slices())
         (self.folder(run) / name).upload(draft)
         draft.unlink()
 
     def record(self, summary: Mapping[str, Any], report: bytes, tables: Mapping[str, Path]) -> None:
-        folder = self.folder(summary["run"])
-        for place in (folder, self.latest) if summary["finished"] else (folder,):
-            (place / REPORT).write(report)
-            for name, file in tables.items():
-                (place / name).upload(file)
-            (place / SUMMARY).write(json.dumps(summary, indent=2, allow_nan=False).encode())
+        """Store a run's files for people, and make it the latest if it is finished."""
+        self.publish(self.folder(summary["run"]), summary, report, tables)
+        if summary["finished"]:
+            self.publish(self.latest, summary, report, tables)
+
+    def publish(
+        self, folder: Location, summary: Mapping[str, Any], report: bytes | None, tables: Mapping[str, Path]
+    ) -> None:
+        """Write the files for people into a folder, with the summary last."""
+        if report is not None:
+            (folder / REPORT).write(report)
+        for name, file in tables.items():
+            (folder / name).upload(file)
+        (folder / SUMMARY).write(json.dumps(summary, indent=2, allow_nan=False).encode())
 
     def prune(self, finished: list[str]) -> None:
         """Keep these runs, and the baseline of the last one alone."""

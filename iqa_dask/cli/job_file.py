@@ -6,13 +6,15 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from iqa_dask.cli.options import CLUSTER, PATHS
+from iqa_dask.cli.flags import PATHS
 from iqa_dask.cli.toml_file import read_toml
 from iqa_dask.errors import UsageError, check_format, unknown
+from iqa_dask.options.declaration import parameters_of
+from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.storage.location import Location
 
 FORMAT_VERSION = 1
-_ALIASES = {"archive": "source", "results": "source", "sources": "source", "metric": "kind"}
+_ALIASES = {"archive": "source", "audits": "source", "results": "source", "sources": "source", "metric": "kind"}
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
 
 
@@ -123,7 +125,8 @@ def _keys(table: Mapping[str, Any], file: Location) -> dict[str, Any]:
 def _cluster(table: Any, job: Mapping[str, Any], file: Location) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise UsageError(f"In {file}, cluster must be a [cluster] table, with keys such as workers or scheduler.")
-    table, known = _keys(table, file), [flag.name.replace("-", "_") for flag in CLUSTER]
+    table = _keys(table, file)
+    known = [parameter.name for parameter in parameters_of(ClusterOptions) if parameter.option.has_flag]
     for key in table:
         if key not in known:
             raise UsageError(f"{unknown(f'key in [cluster] of {file}:', key, known)} Other keys go above the table.")

@@ -9,11 +9,12 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from iqa_dask.cli import console
+from iqa_dask.storage.location import Location, Where
 from iqa_dask.text import counted, finite, in_bytes, printable
 
 if TYPE_CHECKING:
-    from iqa_dask.workflows.job import Outlook
-    from iqa_dask.workflows.outcome import Verdict
+    from iqa_dask.job.dry_run import DryRun
+    from iqa_dask.job.outcome import ExitStatus
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,12 @@ def mention(**places: object) -> None:
             log.info(f"{label}: {place}")
 
 
-def outlook(found: "Outlook", as_json: bool) -> int:
+def mention_places(**places: Where | None) -> None:
+    """Log where things were written, as full paths or as URLs without their secrets."""
+    mention(**{label: Location.of(place) for label, place in places.items() if place})
+
+
+def dry_run(found: "DryRun", as_json: bool) -> int:
     left = found.images - found.done
     size = f"{counted(found.images, 'image')}, {in_bytes(found.bytes)}"
     line = f"{size}; {found.done:,} already done, {left:,} to do. Nothing was written."
@@ -50,10 +56,10 @@ def outlook(found: "Outlook", as_json: bool) -> int:
     return 0
 
 
-def exit_code(verdict: "Verdict") -> int:
-    if problem := verdict.problem:
+def exit_code(status: "ExitStatus") -> int:
+    if problem := status.problem:
         log.error(problem)
         return 1
-    for breach in verdict.breaches:
+    for breach in status.breaches:
         log.error(f"Past the limit {breach}.")
-    return 3 if verdict.breaches else 0
+    return 3 if status.breaches else 0

@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from iqa_dask.reports.attention import attention, kinds_not_judged
-from iqa_dask.text import counted, figure, in_bytes, percent, printable
+from iqa_dask.text import counted, figure, in_bytes, kinds_not_judged, percent, printable
 
 Lines = Iterator[str]
 
@@ -42,7 +41,10 @@ def metric_list(metrics: Sequence[Mapping[str, Any]]) -> Lines:
 
 
 def comparison(found: Mapping[str, Any]) -> Lines:
-    rows = [[name, figure(value), figure(found["calibrated"].get(name), 0)] for name, value in found["scores"].items()]
+    rows = []
+    for name, value in found["scores"].items():
+        shown = counted(len(value), "number") if isinstance(value, list) else figure(value)
+        rows.append([name, shown, figure(found["calibrated"].get(name), 0)])
     yield from table([["metric", "score", "opinion, of 100"], *rows])
     yield from (f"By {name}, the copy is {words}." for name, words in found["grades"].items())
     yield from found["reasons"].values()
@@ -134,6 +136,8 @@ def pack(found: Mapping[str, Any]) -> Lines:
 
 
 def audit(summary: Mapping[str, Any]) -> Lines:
+    from iqa_dask.reports.attention import attention  # which loads Arrow, and --help must not
+
     counts = summary["counts"]
     verified = f" and {counts['verified']:,} verified" if counts["verified"] else ""
     yield f"{counted(counts['total'], 'image')}, {counts['scored']:,} scored{verified} in this run."
@@ -146,7 +150,6 @@ def acceptance(found: Mapping[str, int]) -> Lines:
         yield "None of these is corrupted or gone, so nothing was changed."
         return
     yield f"Accepted {counted(found['accepted'], 'file')}, and forgot {found['forgotten']:,} that had gone."
-    yield "The next audit's report will show it."
 
 
 def weights(found: Mapping[str, str]) -> Lines:

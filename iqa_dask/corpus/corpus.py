@@ -3,22 +3,18 @@
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
-from iqa_dask.errors import ONCE, RowError, UsageError
-from iqa_dask.storage.database import Database, Table
+from iqa_dask.database.connection import Database, Table
+from iqa_dask.database.spool import Spool
+from iqa_dask.errors import ONCE, RowError
 from iqa_dask.storage.location import Location
-from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import TEXT, mask, numbers
-from iqa_dask.text_files import check_encoding
-
-if TYPE_CHECKING:
-    from iqa_dask.corpus.shards.source import Shards
 
 SIDES = ("image", "reference")
 SAMPLE_KEY = "shard:key"  # a carried column that results show as `key`, which a plan uses for its own
@@ -36,6 +32,9 @@ FILES = pa.schema(
 )
 """One side of a corpus."""
 
+FILE_COLUMNS = {side: tuple(f"{side}_{part}" for part in ("path", "size", "stamp", "at")) for side in SIDES}
+"""The columns of a corpus from which `file_of` makes the `File` of a side."""
+
 _WITNESSES = 8
 _COMPRESSED = r"(?i)\.(jpe?g|jfif|webp|avif|hei[cf]|jxl|jp2)$"
 
@@ -49,33 +48,6 @@ class File(NamedTuple):
 
 
 Read = Callable[[File], bytes | Array]
-
-
-@dataclass(frozen=True)
-class Selection:
-    """How a source is read. Each field is the flag of its name."""
-
-    match: str | None = None
-    include: Sequence[str] = ()
-    exclude: Sequence[str] = ()
-    all_files: bool = False
-    columns: Mapping[str, str] = field(default_factory=dict)
-    opinion_direction: str | None = None
-    allow_missing_chunks: bool = False
-    pair_by: str = "path"
-    encoding: str | None = None
-    carry: Sequence[str] = ()
-    open_archives: bool = False
-
-    def __post_init__(self) -> None:
-        check_encoding(self.encoding)
-        if self.pair_by not in ("path", "name"):
-            raise UsageError(f"--pair-by takes 'path' or 'name', not '{self.pair_by}'.")
-        if self.opinion_direction not in (None, "higher", "lower"):
-            raise UsageError(f"--opinion-direction takes 'higher' or 'lower', not '{self.opinion_direction}'.")
-        for name in ("include", "exclude", "carry"):
-            if isinstance(patterns := getattr(self, name), str):
-                object.__setattr__(self, name, (patterns,))
 
 
 class Reader:
@@ -127,7 +99,7 @@ class Listing(Protocol):
 
 @dataclass
 class Corpus:
-    """`rows` has the columns of `rows_of`, and `carried` a manifest's other columns, row for row."""
+    """`rows` has the columns of `build_rows`, and `carried` a manifest's other columns, row for row."""
 
     rows: Table
     reader: Reader
@@ -136,20 +108,24 @@ class Corpus:
     skipped: Counter[str] = field(default_factory=Counter)
     unused_references: Table | None = None
     has_unique_names: bool = False
-    is_in_scope: Callable[[str], bool] = lambda name: True  # whether a file of this name would have been listed
-    unfinished: Listing | None = None
+    is_in_scope: Callable[[str], bool] | None = None  # whether a file of this name would have been listed
+    unfinished: Listing | None = None  # that is still going on, so that `rows` has only the files so far
     match: str | None = None  # the pattern that paired it
-    shards: "Shards | None" = None  # that are yet to be opened, and until then it has no rows
 
     @property
     def database(self) -> Database:
         return self.rows.database
 
+    @property
+    def is_complete(self) -> bool:
+        """Tell whether `rows` has every image of the source."""
+        return self.unfinished is None
+
     def witnesses(self) -> list[list[Location]]:
         """For each side, a few objects from all over the corpus."""
         found, step = [], len(self.rows) // _WITNESSES + 1
         for side, verdict in zip(SIDES, ("status", "pair_status"), strict=True):
-            sample = self.database.rows(
+            sample = self.database.fetch_rows(
                 f"""SELECT min(rowid) AS row FROM {self.rows}
                 WHERE {side}_path IS NOT NULL AND {verdict} IS NULL AND archived IS NOT TRUE
                 GROUP BY rowid // $step""",
@@ -164,7 +140,7 @@ def files_table(count: int, **columns: Any) -> pa.Table:
     return pa.table([columns.get(field.name, pa.nulls(count, field.type)) for field in FILES], schema=FILES)
 
 
-def rows_of(
+def build_rows(
     database: Database, joined_files: str, unpaired: str = "NULL", remark: str = "NULL", order: str = ""
 ) -> Table:
     """A corpus's rows, from SQL that joins the files `image` and `reference`.
@@ -177,7 +153,7 @@ def rows_of(
         {side}.stamp AS {side}_stamp, {side}."at" AS {side}_at"""
         for side in SIDES
     )
-    return database.keep(
+    return database.create_table_as(
         "corpus",
         f"""SELECT {sides},
             image.status, image.problem AS reason,
@@ -189,8 +165,8 @@ def rows_of(
 
 
 def without_references(database: Database, images: str, order: str = "") -> Table:
-    nothing = database.create("nothing", FILES)
-    return rows_of(database, f"{images} AS image LEFT JOIN {nothing} AS reference ON false", order=order)
+    nothing = database.create_table("nothing", FILES)
+    return build_rows(database, f"{images} AS image LEFT JOIN {nothing} AS reference ON false", order=order)
 
 
 def file_of(row: Mapping[str, Any], side: str) -> File:

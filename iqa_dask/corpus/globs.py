@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 
-from iqa_dask.corpus.corpus import Selection
 from iqa_dask.errors import UsageError
+from iqa_dask.options.shared import Selection
 from iqa_dask.storage.location import Location
 
 

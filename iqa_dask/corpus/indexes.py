@@ -7,22 +7,36 @@ import numpy as np
 import pyarrow as pa
 
 from iqa_dask.arrays import Array
-from iqa_dask.corpus.columns import carried_columns, opinions_of
-from iqa_dask.corpus.corpus import FILES, Corpus, Reader, Selection, files_table, rows_of
+from iqa_dask.corpus.corpus import FILES, Corpus, Reader, build_rows, files_table
 from iqa_dask.corpus.globs import selector
-from iqa_dask.corpus.sheet import Sheet
-from iqa_dask.storage.database import Database
-from iqa_dask.storage.spool import Spool
-from iqa_dask.tables import TEXT, Column, mapped, mask
+from iqa_dask.corpus.sheets.roles import carried_columns, opinions_of
+from iqa_dask.corpus.sheets.sheet import Sheet
+from iqa_dask.database.connection import Database
+from iqa_dask.database.spool import Spool
+from iqa_dask.options.shared import Selection
+from iqa_dask.tables import TEXT, ArrowColumn, mapped, mask
+
+_WANTED = pa.field("wanted", TEXT)  # what --match finds in the name
+_REFERENCE = pa.field("reference", pa.struct(list(FILES)))
 
 
 class Index:
     def __init__(self, database: Database, selection: Selection) -> None:
-        self._database, self._selection = database, selection
-        self.images, self._references = database.create("images", FILES), database.create("references", FILES)
+        self._database = database
+        self._selection = selection
+        # Each image's row holds its reference as a struct, so that nothing has to match the two up again.
+        self._files = database.create_table("indexed", FILES.append(_WANTED).append(_REFERENCE))
         self.skipped: Counter[str] = Counter()
 
-    def selected(self, names: Column) -> Array:
+    def __len__(self) -> int:
+        return len(self._files)
+
+    @property
+    def images_in_order(self) -> str:
+        """Write SQL for the images alone, each with its `place`, for pairing them by name."""
+        return f"(SELECT * EXCLUDE (reference), rowid AS place FROM {self._files})"
+
+    def selected(self, names: ArrowColumn) -> Array:
         """Those that --include and --exclude let through. The others are counted."""
         if not self._selection.include and not self._selection.exclude:
             return np.ones(len(names), bool)
@@ -31,22 +45,21 @@ class Index:
         return chosen
 
     def add(self, images: pa.Table, references: pa.Table | None) -> None:
-        self.images.append(images)
-        self._references.append(files_table(len(images)) if references is None else references)
+        references = files_table(len(images)) if references is None else references
+        columns = [column.combine_chunks() for column in references.columns]
+        self._files.append(images.append_column(_REFERENCE, pa.StructArray.from_arrays(columns, fields=list(FILES))))
 
     @property
     def has_references(self) -> bool:
-        return bool(self._database.value(f"SELECT count(name) FROM {self._references}"))
+        return bool(self._database.fetch_value(f"SELECT count(reference.name) FROM {self._files}"))
 
     def corpus(self, reader: Reader, carried: Spool | None, unpaired: str = "") -> Corpus:
         """`unpaired` is a reason of ours for rows without a reference, where all should have one."""
         reason = unpaired or "The manifest names no reference for it; add one."
         lacking = f"CASE WHEN reference.name IS NULL THEN '{reason}' END"
         has_references = bool(unpaired) or self.has_references
-        joined = f"{self.images} AS image POSITIONAL JOIN {self._references} AS reference"
-        rows = rows_of(self._database, joined, unpaired=lacking if has_references else "NULL")
-        self.images.drop()
-        self._references.drop()
+        rows = build_rows(self._database, f"{self._files} AS image", unpaired=lacking if has_references else "NULL")
+        self._files.drop()
         return Corpus(rows, reader, has_references, carried, self.skipped)
 
 

@@ -6,15 +6,16 @@ from collections import Counter
 
 import pyarrow as pa
 
-from iqa_dask.corpus.corpus import Selection
 from iqa_dask.corpus.globs import compiled, matcher, split_glob
 from iqa_dask.corpus.litter import Litter
 from iqa_dask.corpus.match import Match
 from iqa_dask.corpus.names import escaped, unescaped
-from iqa_dask.corpus.shards.members import format_of
+from iqa_dask.corpus.shard_formats import shard_format
+from iqa_dask.database.connection import Database
+from iqa_dask.errors import UsageError
 from iqa_dask.images.formats import EXTENSIONS, extension_of
+from iqa_dask.options.shared import Selection
 from iqa_dask.storage.base import Entry, Fault
-from iqa_dask.storage.database import Database
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import MARKER
 from iqa_dask.tables import TEXT, from_rows
@@ -35,7 +36,8 @@ _LISTED = pa.schema(
         "wanted": TEXT,  # what --match finds in the name
     }
 )
-_ROWS_AN_APPEND, _SECONDS_AN_APPEND = 20_000, 0.5
+_ROWS_PER_APPEND = 20_000
+_SECONDS_PER_APPEND = 0.5
 
 
 class FolderListing:
@@ -55,8 +57,8 @@ class FolderListing:
         self._match = Match(selection.match) if selection.match else None
         hidden = outside.below(self.folder) if outside else None
         self._hidden = f"{hidden}/" if hidden else None
-        self._files = database.create("listed", _LISTED)
-        self._outputs = database.create("outputs", pa.schema({"prefix": TEXT}))
+        self._files = database.create_table("listed", _LISTED)
+        self._outputs = database.create_table("outputs", pa.schema({"prefix": TEXT}))
         self._skipped: Counter[str] = Counter()
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._list, daemon=True)
@@ -81,7 +83,7 @@ class FolderListing:
 
     def skipped(self) -> Counter[str]:
         """Once the listing has ended."""
-        kept = self._database.value(f"SELECT count(*) FROM {self.files}") if len(self._outputs) else self.count
+        kept = self._database.fetch_value(f"SELECT count(*) FROM {self.files}") if len(self._outputs) else self.count
         return self._skipped + Counter({OWN_OUTPUT: self.count - kept})
 
     def is_in_scope(self, name: str) -> bool:
@@ -92,13 +94,13 @@ class FolderListing:
 
     def _list(self) -> None:
         try:
-            rows, due = [], time.monotonic() + _SECONDS_AN_APPEND
+            rows, due = [], time.monotonic() + _SECONDS_PER_APPEND
             for entry in self.folder.walk():
                 if row := self._row(entry):
                     rows.append(row)
-                if len(rows) >= _ROWS_AN_APPEND or time.monotonic() > due:
+                if len(rows) >= _ROWS_PER_APPEND or time.monotonic() > due:
                     self._append(rows)
-                    rows, due = [], time.monotonic() + _SECONDS_AN_APPEND
+                    rows, due = [], time.monotonic() + _SECONDS_PER_APPEND
             self._append(rows)
         except Exception as error:  # also how it ends when the database has been closed
             self._failure = error
@@ -135,7 +137,7 @@ class FolderListing:
         if self._glob and not is_unlisted_folder and not self._glob.match(path):
             return ""
         # Whether an archive has what --include wants shows only inside it.
-        may_hold_images = is_unlisted_folder or (self._selection.open_archives and bool(format_of(path)))
+        may_hold_images = is_unlisted_folder or (self._selection.open_archives and bool(shard_format(path)))
         if self._excluded(path) or (self._selection.include and not may_hold_images and not self._included(path)):
             return "excluded"
         if kind := self._litter.kind(path):
@@ -143,9 +145,19 @@ class FolderListing:
         extension = extension_of(path)
         if is_unlisted_folder or extension in EXTENSIONS:
             return None
-        if format_of(path):
+        if shard_format(path):
             return ARCHIVES
         if not path or path.endswith("/"):
             return "directory markers"
         takes_any_extension = self._selection.all_files or self._selection.include
         return _NEVER_IMAGES.get(extension, None if takes_any_extension else OTHER_FILES)
+
+
+def nothing_in(source: Location, skipped: Counter[str]) -> UsageError:
+    if not +skipped:
+        return UsageError(f"{source} does not exist or holds no images; check the path.")
+    cure = "use --all-files if images lack an extension" if skipped[OTHER_FILES] else "check the path and any globs"
+    if skipped[ARCHIVES]:
+        cure = "use --open-archives to look inside its tar, zip and Parquet files"
+    found = ", ".join(f"{kind}: {count:,}" for kind, count in skipped.items())
+    return UsageError(f"{source} holds no images to score ({found}); {cure}.")

@@ -7,7 +7,7 @@ import regex
 
 from iqa_dask.errors import UsageError
 
-_MOST_SECONDS, _SECONDS_A_NAME = 2.0, 0.005
+_MAX_SECONDS, _SECONDS_PER_NAME = 2.0, 0.005
 
 
 class Match:
@@ -19,7 +19,7 @@ class Match:
             raise UsageError(f"--match '{pattern}' is not a regular expression ({error}); try '(.+)_q\\d+'.") from None
         if not groups:
             raise UsageError(f"--match '{pattern}' needs a group around the reference's name, as in '(.+)_q\\d+'.")
-        self._seconds_left = _MOST_SECONDS
+        self._seconds_left = _MAX_SECONDS
 
     @property
     def names(self) -> dict[str, int]:
@@ -31,13 +31,13 @@ class Match:
 
     def group(self, name: str, group: int | str) -> str | None:
         """Each name earns a little time, so that a pattern which is slow on all of them is stopped too."""
-        allowed, started = min(self._seconds_left + _SECONDS_A_NAME, _MOST_SECONDS), time.thread_time()
+        allowed, started = min(self._seconds_left + _SECONDS_PER_NAME, _MAX_SECONDS), time.thread_time()
         try:
-            found = self._pattern.search(name, timeout=max(allowed, _SECONDS_A_NAME))
+            found = self._pattern.search(name, timeout=max(allowed, _SECONDS_PER_NAME))
         except TimeoutError:
             raise UsageError(
                 f"--match '{self._pattern.pattern}' backtracks on '{name[-80:]}' for longer than the limit of "
-                f"{_MOST_SECONDS:g} seconds; remove repeats within repeats, such as (.+)+."
+                f"{_MAX_SECONDS:g} seconds; remove repeats within repeats, such as (.+)+."
             ) from None
         self._seconds_left = allowed - (time.thread_time() - started)
         return found[group] if found else None

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from iqa_dask.corpus.corpus import rows_of
+from iqa_dask.corpus.corpus import build_rows
+from iqa_dask.database.connection import Database, Table
 from iqa_dask.images.formats import UNDEVELOPED
-from iqa_dask.storage.database import Database, Table
 from iqa_dask.tables import TEXT
 
 _MACROS = r"""
@@ -26,9 +26,9 @@ class Masters:
 
     def __init__(self, database: Database, files: str, by_name: bool = False, prefers_developed: bool = True) -> None:
         self._database, self._by_name = database, by_name
-        database.run(_MACROS)
+        database.execute(_MACROS)
         ranks = UNDEVELOPED if prefers_developed else {}
-        self.table = database.keep(
+        self.table = database.create_table_as(
             "masters",
             f"""WITH ranked AS (
                 SELECT *, stem_of(name) AS stem,
@@ -57,7 +57,7 @@ class Masters:
         copy_name = "NULL" if is_matched else shown.format("copy.name")
         wanted = shown.format("copy.wanted" if is_matched else "stem_of(copy.name)")
         name, stem = shown.format("master.name"), shown.format("master.stem")
-        return self._database.keep(
+        return self._database.create_table_as(
             "choices",
             f"""WITH candidates AS MATERIALIZED (
                 SELECT copy.rowid AS copy, master.rowid AS master, hash(master.stem) AS picture,
@@ -84,7 +84,7 @@ class Masters:
         """The rows of a corpus, and the names of the references that no copy has."""
         choices, masters = self.choices(copies, is_matched), self.table
         wanted = "image.wanted" if is_matched else "stem_of(image.name)"
-        rows = rows_of(
+        rows = build_rows(
             self._database,
             f"""{copies} AS image
             LEFT JOIN {choices} AS choice ON choice.copy = image.rowid
@@ -103,7 +103,7 @@ class Masters:
             remark="'reference: the developed file is preferred to ' || reference.twin",
             order=order,
         )
-        unused = self._database.keep(
+        unused = self._database.create_table_as(
             "unused",
             f"""WITH used AS (SELECT master FROM {choices} WHERE rival IS NULL)
             SELECT name FROM {masters} ANTI JOIN used ON master = {masters}.rowid
@@ -115,10 +115,10 @@ class Masters:
 
 def find_names(database: Database, names: Sequence[str], among: Sequence[str]) -> list[int | None]:
     """For each name, the one place in `among` that pairing would choose. For lists that are in memory anyway."""
-    copies = database.hold("names", pa.table({"name": pa.array(names, TEXT)}))
-    known = database.hold("known", pa.table({"name": pa.array(among, TEXT)}))
+    copies = database.from_arrow("names", pa.table({"name": pa.array(names, TEXT)}))
+    known = database.from_arrow("known", pa.table({"name": pa.array(among, TEXT)}))
     masters = Masters(database, f"(SELECT name, rowid AS place FROM {known})", prefers_developed=False)
-    found = database.arrow(
+    found = database.fetch_arrow(
         f"""SELECT place FROM {copies}
         LEFT JOIN {masters.choices(copies, is_matched=False)} ON copy = {copies}.rowid AND rival IS NULL
         LEFT JOIN {masters.table} ON master = {masters.table}.rowid

@@ -9,9 +9,12 @@ from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import SIDES, Reader
 from iqa_dask.tables import groups, numbers, valid
 
-SHORTEST, LONGEST, MOST_BYTES = 0.2, 4.0, 1 << 26
+MIN_SECONDS = 0.2
+MAX_SECONDS = 4.0
+MAX_BYTES = 1 << 26
 _CHUNK_SECONDS = 30.0  # rows that share a chunk stay together up to this long
-_ROW_SECONDS, _DECODING = 0.001, 8  # nanoseconds a pixel
+_ROW_SECONDS = 0.001
+_DECODING_COST = 8  # nanoseconds a pixel
 
 
 class Batches:
@@ -20,7 +23,7 @@ class Batches:
 
     def __init__(self, rows: pa.Table, reader: Reader, cost: Array | float, rows_after: int = 0) -> None:
         """`cost` is in nanoseconds a pixel. `rows_after` are in later slices of the job, and are taken to be alike."""
-        seconds = _ROW_SECONDS + reader.pixels(rows) * (_DECODING + cost) * 1e-9
+        seconds = _ROW_SECONDS + reader.pixels(rows) * (_DECODING_COST + cost) * 1e-9
         self._seconds_after = rows_after * float(seconds.mean()) if rows_after else 0.0
         chunks = reader.units(rows)
         self._chunked = chunks is not None
@@ -37,18 +40,20 @@ class Batches:
         """Of work, to the end of the job."""
         return float(self._seconds[-1]) + self._seconds_after
 
-    def cut(self, threads: Callable[[], int], most_rows: int) -> Iterator[slice]:
+    def cut(self, threads: Callable[[], int], max_rows: int) -> Iterator[slice]:
         """Stretches of `order`."""
         start = 0
         while start < len(self.order):
-            target = float(np.clip((self.seconds - self._seconds[start]) / (3 * threads()), SHORTEST, LONGEST))
+            # A third of each thread's share of what is left, so that batches shrink towards the end.
+            target = float(np.clip((self.seconds - self._seconds[start]) / (3 * threads()), MIN_SECONDS, MAX_SECONDS))
             by_time = np.searchsorted(self._seconds, self._seconds[start] + target)
-            by_bytes = np.searchsorted(self._bytes, self._bytes[start] + MOST_BYTES, "right") - 1
+            by_bytes = np.searchsorted(self._bytes, self._bytes[start] + MAX_BYTES, "right") - 1
             stop = int(max(min(by_time, by_bytes, len(self.order)), start + 1))
+            # The batch runs on to the end of its last unit, if that is near.
             end = int(np.searchsorted(self._units, self._units[stop - 1], "right"))
             if self._seconds[end] - self._seconds[stop] <= (_CHUNK_SECONDS if self._chunked else target):
                 stop = end
-            stop = min(stop, start + most_rows)
+            stop = min(stop, start + max_rows)
             yield slice(start, stop)
             start = stop
 

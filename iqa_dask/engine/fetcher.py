@@ -18,7 +18,8 @@ from iqa_dask.results.records import OF_THIS_FILE
 from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
 from iqa_dask.storage.retry import hurrying
 
-_THREADS, _AHEAD = 8, 1 << 26
+_THREADS = 8
+_READ_AHEAD_BYTES = 1 << 26
 _GIVE_UP_AFTER = 10.0  # seconds of nothing but failures, once retries have run out on as many files as threads
 
 
@@ -81,7 +82,7 @@ class Fetcher:
         self._read_ahead()
 
     def _read_ahead(self) -> None:
-        while self._coming and (self._bytes < _AHEAD or len(self._held) < 2):
+        while self._coming and (self._bytes < _READ_AHEAD_BYTES or len(self._held) < 2):
             file = self._coming.popleft()
             identity = self._identity(file)
             if identity not in self._held and self._uses[identity] > 0:
@@ -101,24 +102,25 @@ class Fetcher:
             del read  # or this thread would hold the bytes while it waits
 
     def _fetch(self, file: File) -> Content:
-        hopeless = self._failures >= _THREADS
-        if hopeless and time.monotonic() > self._first_failure + _GIVE_UP_AFTER:
+        # Once every thread has run out of retries, the others are not given their full share.
+        is_outage = self._failures >= _THREADS
+        if is_outage and time.monotonic() > self._first_failure + _GIVE_UP_AFTER:
             raise RowError("unavailable", self._last_error, ONCE)
         try:
-            with hurrying(hopeless):
+            with hurrying(is_outage):
                 data = self._read(file)
         except OutageError as error:
             self._first_failure = self._first_failure if self._failures else time.monotonic()
             self._failures, self.outages, self._last_error = self._failures + 1, self.outages + 1, str(error)
-            raise as_row_error(error) from None
+            raise storage_row_error(error) from None
         except (MissingError, DeniedError) as error:
-            raise as_row_error(error) from None
+            raise storage_row_error(error) from None
         self._failures, self.successes = 0, self.successes + 1
         stored = data if isinstance(data, bytes) else np.ascontiguousarray(data).data
         return Content(data, hashlib.sha256(stored).digest())
 
 
-def as_row_error(error: MissingError | DeniedError | OutageError) -> RowError:
+def storage_row_error(error: MissingError | DeniedError | OutageError) -> RowError:
     if isinstance(error, MissingError):
         return RowError("missing", str(error), ONCE)
     is_of_this_file = isinstance(error, DeniedError | BadFileError)

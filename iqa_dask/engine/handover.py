@@ -4,8 +4,8 @@ from typing import Any
 
 from distributed import Client, WorkerPlugin
 
-from iqa_dask import __version__
 from iqa_dask.models.backbone.network import BACKBONE
+from iqa_dask.version import __version__
 
 
 class _Handover(WorkerPlugin):

@@ -8,20 +8,20 @@ import numpy as np
 from dask.delayed import delayed
 
 from iqa_dask.arrays import Array
-from iqa_dask.engine.tile_tasks import Place, learn
-from iqa_dask.engine.tiles import places
+from iqa_dask.engine.tile_tasks import Tile, learn
+from iqa_dask.engine.tiles import plan_tiles
 from iqa_dask.images.decode import array_pixels
 from iqa_dask.metrics.base import Metric, Parts, UndefinedError, join
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.backbone.network import BACKBONE
 
-_RESULT = np.dtype([("value", float), ("note", object), ("label", object)])
-_Outcome = tuple[float, str, str]
+_RESULT = np.dtype([("value", float), ("note", object), ("label", object), ("vector", object)])
+_Outcome = tuple[float, str, str, Array | None]
 
 
 def lazy_scores(
     reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int
-) -> tuple[Any, Any, Any]:
+) -> Any:
     """From arrays shaped (n, height, width, channels): the values, notes and labels, each (n, metrics)."""
     distorted = dask.array.asarray(distorted)
     reference = distorted if reference is None else dask.array.asarray(reference)
@@ -40,14 +40,13 @@ def lazy_scores(
             )
             for count, *pair in zip(distorted.chunks[0], *blocks, strict=True)
         ]
-    results = dask.array.concatenate(rows)
-    return results["value"], results["note"], results["label"]
+    return dask.array.concatenate(rows)
 
 
 def _score_block(
     references: Array, copies: Array, metrics: Sequence[Metric], data_range: float | None, backbone: bytes | None
 ) -> Array:
-    _hold(backbone)
+    _load_backbone(backbone)
     results = np.empty((len(copies), len(metrics)), _RESULT)
     for index, pair in enumerate(zip(references, copies, strict=True)):
         reference, copy = (Picture(array_pixels(pixels, data_range)) for pixels in pair)
@@ -62,9 +61,9 @@ def _tiled(
     reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int, backbone: Any
 ) -> Any:
     shape = distorted.shape[:2]
-    tiles = places(shape, max(metric.halo(shape) for metric in metrics), tile_above)
+    tiles = plan_tiles(shape, max(metric.halo(shape) for metric in metrics), tile_above)
     originals, copies = (
-        [delayed(_strip)(image[place.held.start : place.held.stop], place, data_range) for place in tiles]
+        [delayed(_strip)(image[tile.held.start : tile.held.stop], tile, data_range) for tile in tiles]
         for image in (reference, distorted)
     )
     outcomes: list[Any] = []
@@ -72,17 +71,24 @@ def _tiled(
         try:
             metric.check(shape)
         except UndefinedError as error:
-            outcomes.append((np.nan, str(error), ""))
+            outcomes.append((np.nan, str(error), "", None))
             continue
         against, whole = originals if metric.info.needs_reference else copies, delayed(metric, traverse=False)
         context = delayed(learn)(whole, *(whole.survey(tile) for tile in against)) if metric.learns else None
         parts = [delayed(_measure)(whole, *pair, context) for pair in zip(against, copies, strict=True)]
         outcomes.append(delayed(_pool)(whole, backbone, *parts))
-    return dask.array.from_delayed(delayed(np.array)([outcomes], _RESULT), (1, len(metrics)), _RESULT)
+    return dask.array.from_delayed(delayed(_as_row)(*outcomes), (1, len(metrics)), _RESULT)
 
 
-def _strip(pixels: Array, place: Place, data_range: float | None) -> Picture:
-    return Picture(array_pixels(pixels, data_range), place.held.start, place.rows, place.height)
+def _as_row(*outcomes: _Outcome) -> Array:
+    row = np.empty((1, len(outcomes)), _RESULT)
+    for column, outcome in enumerate(outcomes):
+        row[0, column] = outcome
+    return row
+
+
+def _strip(pixels: Array, tile: Tile, data_range: float | None) -> Picture:
+    return Picture(array_pixels(pixels, data_range), tile.held.start, tile.rows, tile.height)
 
 
 def _measure(metric: Metric, reference: Picture, distorted: Picture, context: Any) -> Parts:
@@ -91,11 +97,11 @@ def _measure(metric: Metric, reference: Picture, distorted: Picture, context: An
 
 
 def _pool(metric: Metric, backbone: bytes | None, *tiles: Parts) -> _Outcome:
-    _hold(backbone)
+    _load_backbone(backbone)
     return _outcome(metric, metric.pool, *join(tiles))
 
 
-def _hold(backbone: bytes | None) -> None:
+def _load_backbone(backbone: bytes | None) -> None:
     if backbone:
         BACKBONE.use_graph(backbone)
 
@@ -103,6 +109,6 @@ def _hold(backbone: bytes | None) -> None:
 def _outcome(metric: Metric, step: Any, *arguments: Any) -> _Outcome:
     try:
         score = metric.defined(step(*arguments))
-        return score.value, score.note, score.label
+        return score.value, score.note, score.label, score.vector
     except UndefinedError as error:
-        return np.nan, str(error), ""
+        return np.nan, str(error), "", None

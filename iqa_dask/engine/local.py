@@ -16,7 +16,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
-from iqa_dask.engine.options import ClusterOptions
+from iqa_dask.options.shared import ClusterOptions
 
 _CONFIGURATION = {
     "distributed.scheduler.allowed-failures": 0,  # the job isolates a killer itself, with far fewer deaths
@@ -30,7 +30,7 @@ _CONFIGURATION = {
     "distributed.admin.system-monitor.interval": "2s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
-_LOADED_AT_THE_START = ("iqa_dask.engine.batch_task",)  # by all at once, not by each when its first task comes
+_PRELOADED_MODULES = ("iqa_dask.engine.batch_task",)  # by all at once, not by each when its first task comes
 _DRIVER_MEMORY = _WORKER_MEMORY = 1 << 30
 
 
@@ -53,13 +53,13 @@ def local_client(options: ClusterOptions, dashboard: bool, scratch: Path | None)
         spill = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="iqa-dask-", dir=scratch, ignore_cleanup_errors=True)
         )
-        with _deaf_to_signals():
+        with _blocking_sigint():
             cluster = LocalCluster(
                 n_workers=workers,
                 memory_limit=max((MEMORY_LIMIT - _DRIVER_MEMORY) // workers, _WORKER_MEMORY),
                 threads_per_worker=options.threads,
                 processes=True,
-                preload=[*dask.config.get("distributed.worker.preload"), *_LOADED_AT_THE_START],
+                preload=[*dask.config.get("distributed.worker.preload"), *_PRELOADED_MODULES],
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": dashboard},
@@ -92,7 +92,7 @@ def _without_rerunning_main() -> Iterator[None]:
 
 
 @contextmanager
-def _deaf_to_signals() -> Iterator[None]:
+def _blocking_sigint() -> Iterator[None]:
     """Workers inherit the mask. Ctrl-C reaches the whole process group, and only the driver should answer it."""
     if not hasattr(signal, "pthread_sigmask"):
         yield

@@ -11,9 +11,10 @@ import pyarrow as pa
 
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import File, Reader, changed
-from iqa_dask.corpus.pack_layout import RECEIPT
-from iqa_dask.corpus.pack_store import BYTES, RECEIPTS
-from iqa_dask.engine.fetcher import Fetcher
+from iqa_dask.corpus.sources.pack_layout import RECEIPT
+from iqa_dask.corpus.sources.pack_store import BYTES, RECEIPTS
+from iqa_dask.engine.fetcher import Content, Fetcher
+from iqa_dask.engine.worker import blame_item
 from iqa_dask.errors import RowError
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.zarr_store import ZarrStore
@@ -36,22 +37,30 @@ def pack_segment(packing: Packing, planned: pa.Table) -> pa.Table:
     with Fetcher(packing.reader, files) as fetcher:
         for row, file in zip(rows, files, strict=True):
             try:
-                data, digest = fetcher.get(file)
-                if not isinstance(data, bytes):
-                    digest = hashlib.sha256(data := as_tiff(data, packing.as_floats)).digest()
-                if len(data) != row["length"]:
-                    raise changed()
+                with blame_item():
+                    data, digest = _bytes_to_pack(packing, fetcher.get(file), row["length"])
                 row["sha256"] = digest.hex()
-                writer.add(data)
             except RowError as error:
                 row |= {"status": error.status, "reason": error.reason}
-                writer.add(bytes(row["length"]))
+                data = bytes(row["length"])  # the offsets of the files after it are planned already
+            writer.add(data)
             fetcher.done(file)
     writer.close()
     receipts = pa.Table.from_pylist(rows, RECEIPT)
     packed = receipts.filter(receipts["sha256"].is_valid())
     (packing.store / RECEIPTS / f"{uuid.uuid4().hex}.parquet").write(to_parquet(packed))
     return receipts
+
+
+def _bytes_to_pack(packing: Packing, content: Content, planned_length: int) -> tuple[bytes, bytes]:
+    """Return a file's own bytes, or a TIFF of an array's pixels, and their hash."""
+    data, digest = content
+    if not isinstance(data, bytes):
+        data = as_tiff(data, packing.as_floats)
+        digest = hashlib.sha256(data).digest()
+    if len(data) != planned_length:
+        raise changed()
+    return data, digest
 
 
 def as_tiff(pixels: Array, as_floats: bool) -> bytes:

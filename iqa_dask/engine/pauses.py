@@ -8,20 +8,21 @@ from distributed import Client
 from iqa_dask.errors import UnfinishedError
 from iqa_dask.text import counted, in_bytes
 
-_QUIET_SECONDS, _MOST_SECONDS = 5.0, 60.0
+_QUIET_SECONDS = 5.0
+_MAX_PATIENCE_SECONDS = 60.0
 log = logging.getLogger(__name__)
 
 
 class PauseWatch:
     def __init__(self, client: Client, wait: float) -> None:
-        self._client, self._patience = client, min(wait, _MOST_SECONDS)
+        self._client, self._patience = client, min(wait, _MAX_PATIENCE_SECONDS)
         self._has_warned = False
-        self.progressed()
+        self.note_progress()
 
-    def progressed(self) -> None:
+    def note_progress(self) -> None:
         self._last_work = time.monotonic()
 
-    def look(self) -> None:
+    def check(self) -> None:
         """Asks the scheduler only once nothing has finished for a while."""
         quiet = time.monotonic() - self._last_work
         if quiet < _QUIET_SECONDS:
@@ -29,7 +30,7 @@ class PauseWatch:
         workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
         paused = [worker for worker in workers if worker.get("status") == "paused"]
         if not paused or any(worker["metrics"].get("task_counts", {}).get("executing") for worker in workers):
-            self.progressed()
+            self.note_progress()
             return
         limit = in_bytes(paused[0]["memory_limit"])
         cause = f"Dask has paused {counted(len(paused), 'worker')} near a memory limit of {limit}"

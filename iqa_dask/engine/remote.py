@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from distributed import Client, Security
 from distributed.comm.addressing import get_address_host_port
 
-from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.errors import UnfinishedError, UsageError
+from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.text import without_secrets
 
 _CONNECT_SECONDS = 15

@@ -2,29 +2,34 @@
 
 import time
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from iqa_dask.corpus.corpus import SIDES, File, Read, Reader, Selection
+from iqa_dask.corpus.corpus import SIDES, File, Read, Reader
 from iqa_dask.corpus.globs import selector
-from iqa_dask.corpus.shards.index import Part, files_of, index_of, is_streamed, samples_in
-from iqa_dask.corpus.shards.members import Sample, Shard, Wanted
-from iqa_dask.engine.assignment import Assignment, Receipt
+from iqa_dask.corpus.sources.shards.index import Part, files_of, index_of, is_streamed, parts_of, samples_in
+from iqa_dask.corpus.sources.shards.members import Sample, Shard, Wanted
+from iqa_dask.engine.assignment import Assignment, BatchResult
 from iqa_dask.engine.batch_task import score_batch
-from iqa_dask.engine.batches import MOST_BYTES
+from iqa_dask.engine.batches import MAX_BYTES
+from iqa_dask.engine.fetcher import storage_row_error
+from iqa_dask.options.shared import Selection
 from iqa_dask.results.keys import RowKeys
+from iqa_dask.storage.base import DeniedError, MissingError, OutageError
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import TEXT
 
-_FIRST_BATCH, _BATCH_SECONDS = 32, 10.0
+_FIRST_BATCH_ROWS = 32
+_BATCH_SECONDS = 10.0
 
 
 class Indexed(NamedTuple):
     index: pa.Table
-    receipts: list[Receipt]
+    results: list[BatchResult]
 
 
 def index_part(
@@ -34,21 +39,37 @@ def index_part(
 
     The job finds the others undone, and reads them by the index.
     """
-    scorer = (
-        _Scorer(assignment, part.shard, wanted, selection) if assignment and is_streamed(folder, part.shard) else None
-    )
-    found, skipped = [], Counter[str]()
-    for sample in samples_in(folder, part, wanted, scorer is not None, skipped):
+    scorer = None
+    if assignment and is_streamed(folder, part.shard):
+        scorer = _StreamScorer(assignment, part.shard, wanted, selection)
+    found = []
+    skipped: Counter[str] = Counter()
+    with _blaming_the_shard():
+        for sample in samples_in(folder, part, wanted, scorer is not None, skipped):
+            if scorer:
+                scorer.add(sample)
+            found.append(sample._replace(contents={}))
         if scorer:
-            scorer.add(sample)
-        found.append(sample._replace(contents={}))
-    if scorer:
-        scorer.flush()
-    return Indexed(index_of(part.shard, found, skipped), scorer.receipts if scorer else [])
+            scorer.flush()
+    return Indexed(index_of(part.shard, found, skipped), scorer.results if scorer else [])
+
+
+def find_parts(folder: Location, shard: Shard) -> list[Part]:
+    with _blaming_the_shard():
+        return parts_of(folder, shard)
+
+
+@contextmanager
+def _blaming_the_shard() -> Iterator[None]:
+    """Let the storage's failure cost this shard alone, so that the others are still indexed."""
+    try:
+        yield
+    except (MissingError, DeniedError, OutageError) as error:
+        raise storage_row_error(error) from None
 
 
 @dataclass(frozen=True)
-class _Held(Reader):
+class _MemoryReader(Reader):
     contents: dict[File, bytes]
 
     def identity(self, file: File) -> Hashable:
@@ -58,7 +79,7 @@ class _Held(Reader):
         return self.contents.__getitem__
 
 
-class _Scorer:
+class _StreamScorer:
     """Batches grow until each takes some seconds."""
 
     def __init__(self, assignment: Assignment, shard: Shard, wanted: Wanted, selection: Selection) -> None:
@@ -66,8 +87,8 @@ class _Scorer:
         self._sides = SIDES if "reference" in wanted.sides else SIDES[:1]
         self._keys = RowKeys(assignment.reader, "reference" in wanted.sides)
         self._waiting: list[Sample] = []
-        self._bytes, self._most_rows = 0, _FIRST_BATCH
-        self.receipts: list[Receipt] = []
+        self._bytes, self._max_rows = 0, _FIRST_BATCH_ROWS
+        self.results: list[BatchResult] = []
 
     def add(self, sample: Sample) -> None:
         sizes = [len(sample.contents.get(side, b"")) for side in self._sides]
@@ -75,7 +96,7 @@ class _Scorer:
         if is_whole and self._is_selected(f"{self._shard.name}::{sample.image.name}"):
             self._waiting.append(sample)
             self._bytes += sum(sizes)
-        if len(self._waiting) >= self._most_rows or self._bytes >= MOST_BYTES:
+        if len(self._waiting) >= self._max_rows or self._bytes >= MAX_BYTES:
             self.flush()
 
     def flush(self) -> None:
@@ -87,8 +108,8 @@ class _Scorer:
             for sample in self._waiting
             for side in self._sides
         }
-        self.receipts.append(score_batch(replace(self._assignment, reader=_Held(contents)), self._rows()))
-        self._most_rows = int(len(self._waiting) * _BATCH_SECONDS / (time.monotonic() - started)) + 1
+        self.results.append(score_batch(replace(self._assignment, reader=_MemoryReader(contents)), self._rows()))
+        self._max_rows = int(len(self._waiting) * _BATCH_SECONDS / (time.monotonic() - started)) + 1
         self._waiting, self._bytes = [], 0
 
     def _rows(self) -> pa.Table:
@@ -99,6 +120,6 @@ class _Scorer:
             columns |= {side: files["name"]} | {
                 f"{side}_{name}": files[name] for name in ("path", "size", "stamp", "at")
             }
-        columns |= dict.fromkeys(("pair_status", "known", "known_reference"), pa.nulls(count, TEXT))
-        rows = pa.table(columns | {"needs": [self._assignment.bits(self._assignment.metrics)] * count})
+        columns |= dict.fromkeys(("pair_status", "known_sha256", "known_reference_sha256"), pa.nulls(count, TEXT))
+        rows = pa.table(columns | {"needs": [self._assignment.everything] * count})
         return rows.append_column("key", self._keys.of(rows))

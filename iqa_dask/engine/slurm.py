@@ -10,12 +10,12 @@ from typing import Any
 
 from distributed import Client
 
-from iqa_dask.engine.options import ClusterOptions
 from iqa_dask.engine.remote import security_of
 from iqa_dask.errors import UsageError
+from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.text import counted
 
-LOOK_EVERY = 20.0  # seconds; a busy Slurm controller dislikes more
+POLL_SECONDS = 20.0  # seconds; a busy Slurm controller dislikes more
 log = logging.getLogger(__name__)
 
 
@@ -65,7 +65,7 @@ def _replacing_ended_jobs(cluster: Any) -> Iterator[None]:
         await cluster  # which starts every job that it wants and lacks
 
     def watch() -> None:
-        while not stop.wait(LOOK_EVERY):
+        while not stop.wait(POLL_SECONDS):
             submitted = {name: job for name, job in dict(cluster.workers).items() if job.job_id}
             with suppress(OSError, RuntimeError, subprocess.SubprocessError):  # the next look may fare better
                 queued = _queued_jobs()
@@ -79,9 +79,9 @@ def _replacing_ended_jobs(cluster: Any) -> Iterator[None]:
         yield
     finally:
         stop.set()
-        watcher.join(LOOK_EVERY)
+        watcher.join(POLL_SECONDS)
 
 
 def _queued_jobs() -> list[str]:
     command = ["squeue", "--noheader", "--all", "--format=%i", f"--user={getpass.getuser()}"]
-    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=LOOK_EVERY).stdout.split()
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=POLL_SECONDS).stdout.split()

@@ -7,17 +7,18 @@ import numpy as np
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.corpus.corpus import File
-from iqa_dask.corpus.pixel_store import PixelReader, Stamps
-from iqa_dask.engine.assignment import Assignment, undefined
-from iqa_dask.engine.fetcher import as_row_error, fetch_one
+from iqa_dask.corpus.sources.pixel_store import PixelReader, Stamps
+from iqa_dask.engine.assignment import Assignment, Needs, undefined_score
+from iqa_dask.engine.fetcher import fetch_one, storage_row_error
 from iqa_dask.images.decode import Opened
+from iqa_dask.images.decoded import Decoded, box_shrink
 from iqa_dask.images.sizes import Fit
 from iqa_dask.metrics.base import Metric, Parts, Score, UndefinedError, join
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.storage.base import DeniedError, OutageError
 
 
-class Facts(NamedTuple):
+class ImageFacts(NamedTuple):
     shape: Shape
     sha256: bytes | None
     notes: Sequence[str]
@@ -26,10 +27,10 @@ class Facts(NamedTuple):
 
 class Whole(NamedTuple):
     pixels: Array
-    facts: Facts
+    facts: ImageFacts
 
 
-class Place(NamedTuple):
+class Tile(NamedTuple):
     """The rows that a tile answers for, those it holds, and the image's height."""
 
     rows: range
@@ -43,18 +44,19 @@ Strip = Array | File
 
 class Measured(NamedTuple):
     parts: list[Parts]
+    small: Picture | None  # the tile's share of the picture that computed columns get
     stamps: dict[File, Stamps]
 
 
 def decode(assignment: Assignment, file: File) -> Whole:
     content = fetch_one(assignment.reader, file)
-    with assignment.limited():
+    with assignment.time_limit():
         opened = Opened(content.data, assignment.rules)
         pixels = opened.pixels()
-    return Whole(pixels, Facts(opened.shape, content.sha256, opened.notes, list(opened.depends)))
+    return Whole(pixels, ImageFacts(opened.shape, content.sha256, opened.notes, list(opened.depends)))
 
 
-def facts(whole: Whole) -> Facts:
+def facts(whole: Whole) -> ImageFacts:
     return whole.facts
 
 
@@ -62,13 +64,13 @@ def resize(whole: Whole, fit: Fit) -> Whole:
     return Whole(fit.applied(Picture(whole.pixels)).pixels, whole.facts)
 
 
-def cut(whole: Whole, place: Place) -> Array:
+def cut(whole: Whole, tile: Tile) -> Array:
     """A view, which Dask copies only if another worker is to measure it."""
-    return np.ascontiguousarray(whole.pixels[place.held.start : place.held.stop])
+    return np.ascontiguousarray(whole.pixels[tile.held.start : tile.held.stop])
 
 
-def survey(assignment: Assignment, metric: Metric, place: Place, reference: Strip) -> Parts:
-    picture = _picture(assignment, reference, place, {})
+def survey(assignment: Assignment, metric: Metric, tile: Tile, reference: Strip) -> Parts:
+    picture = _picture(assignment, reference, tile, {})
     return metric.survey(picture.within(metric.halo(picture.shape)))
 
 
@@ -77,44 +79,50 @@ def learn(metric: Metric, *surveys: Parts) -> Any:
 
 
 def measure_tile(
-    assignment: Assignment, needs: int, place: Place, image: Strip, reference: Strip | None, *contexts: Any
+    assignment: Assignment, needs: Needs, tile: Tile, image: Strip, reference: Strip | None, *contexts: Any
 ) -> Measured:
     stamps: dict[File, Stamps] = {}
-    distorted = _picture(assignment, image, place, stamps)
-    original = distorted if reference is None else _picture(assignment, reference, place, stamps)
+    distorted = _picture(assignment, image, tile, stamps)
+    original = distorted if reference is None else _picture(assignment, reference, tile, stamps)
     parts = []
-    with assignment.limited():
-        for metric, context in zip(assignment.chosen(needs), contexts, strict=True):
+    with assignment.time_limit():
+        for metric, context in zip(assignment.metrics_in(needs), contexts, strict=True):
             halo = metric.halo(distorted.shape)
             against = original if metric.info.needs_reference else distorted
             parts.append(metric.measure(against.within(halo), distorted.within(halo), context))
-    return Measured(parts, stamps)
+        small = box_shrink(distorted) if assignment.computed_in(needs) else None
+    return Measured(parts, small, stamps)
 
 
-def pool(assignment: Assignment, needs: int, *tiles: Measured) -> list[Score]:
+def pool(assignment: Assignment, needs: Needs, *tiles: Measured) -> tuple[list[Score], list[Any]]:
+    """Join the tiles' measurements into each metric's score, and each computed column's value."""
     if isinstance(assignment.reader, PixelReader):
+        # No tile has seen all of an image's chunks, so only here can we tell whether it changed meanwhile.
         for file in tiles[0].stamps:
-            assignment.reader.check_unchanged(
-                file, dict({seen for tile in tiles for seen in tile.stamps[file].items()})
-            )
+            seen = {stamp for tile in tiles for stamp in tile.stamps[file].items()}
+            assignment.reader.check_unchanged(file, dict(seen))
     scores = []
-    with assignment.limited():
-        for index, metric in enumerate(assignment.chosen(needs)):
+    values = []
+    with assignment.time_limit():
+        for index, metric in enumerate(assignment.metrics_in(needs)):
             try:
                 scores.append(metric.defined(metric.pool(*join([tile.parts[index] for tile in tiles]))))
             except UndefinedError as error:
-                scores.append(undefined(error))
-    return scores
+                scores.append(undefined_score(error))
+        if computed := assignment.computed_in(needs):
+            (small,) = join([(tile.small,) for tile in tiles])
+            values = [column.compute(Decoded(None, small)) for column in computed]
+    return scores, values
 
 
-def _picture(assignment: Assignment, strip: Strip, place: Place, stamps: dict[File, Stamps]) -> Picture:
+def _picture(assignment: Assignment, strip: Strip, tile: Tile, stamps: dict[File, Stamps]) -> Picture:
     if isinstance(strip, File):
         assert isinstance(assignment.reader, PixelReader)
         try:
             region, stamps[strip] = assignment.reader.region(
-                strip.side, strip.at, slice(place.held.start, place.held.stop)
+                strip.side, strip.at, slice(tile.held.start, tile.held.stop)
             )
         except (DeniedError, OutageError) as error:
-            raise as_row_error(error) from None
+            raise storage_row_error(error) from None
         strip = Opened(region, assignment.rules).pixels()
-    return Picture(strip, place.held.start, place.rows, place.height)
+    return Picture(strip, tile.held.start, tile.rows, tile.height)

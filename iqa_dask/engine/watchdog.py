@@ -8,7 +8,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_TICK, _GRACE = 0.2, 1.0  # seconds
+_TICK_SECONDS = 0.2
+_GRACE_SECONDS = 1.0
 
 
 class Watchdog:
@@ -17,39 +18,45 @@ class Watchdog:
 
     def __init__(self) -> None:
         self._deadlines: dict[int, float] = {}
-        self._set_for = math.inf
+        self._armed_for = math.inf
         self._lock = threading.Lock()
-        self._nowhere: int | None = None
+        self._devnull: int | None = None
 
     @contextmanager
     def limit(self, seconds: float) -> Iterator[None]:
         with self._lock:
-            if self._nowhere is None:
-                self._nowhere = os.open(os.devnull, os.O_WRONLY)
-                threading.Thread(target=self._keep_up, daemon=True).start()
+            if self._devnull is None:
+                self._devnull = os.open(os.devnull, os.O_WRONLY)
+                threading.Thread(target=self._follow_deadlines, daemon=True).start()
             self._deadlines[threading.get_ident()] = deadline = time.monotonic() + min(seconds, 1e8)
-            if deadline < self._set_for:
-                self._set(deadline)
+            if deadline < self._armed_for:
+                self._arm(deadline)
         try:
             yield
         finally:
             with self._lock:
                 del self._deadlines[threading.get_ident()]
 
-    def _keep_up(self) -> None:
-        while True:
-            time.sleep(_TICK)
-            with self._lock:
-                if (earliest := min(self._deadlines.values(), default=math.inf)) != self._set_for:
-                    self._set(earliest)
+    def extend(self, seconds: float) -> None:
+        """Move this thread's deadline on, if it has one."""
+        with self._lock:
+            if threading.get_ident() in self._deadlines:
+                self._deadlines[threading.get_ident()] += seconds
 
-    def _set(self, deadline: float) -> None:
-        self._set_for = deadline
-        if self._nowhere is None or deadline == math.inf:
+    def _follow_deadlines(self) -> None:
+        while True:
+            time.sleep(_TICK_SECONDS)
+            with self._lock:
+                if (earliest := min(self._deadlines.values(), default=math.inf)) != self._armed_for:
+                    self._arm(earliest)
+
+    def _arm(self, deadline: float) -> None:
+        self._armed_for = deadline
+        if self._devnull is None or deadline == math.inf:
             faulthandler.cancel_dump_traceback_later()
         else:
             faulthandler.dump_traceback_later(
-                max(deadline - time.monotonic(), 0) + _GRACE, exit=True, file=self._nowhere
+                max(deadline - time.monotonic(), 0) + _GRACE_SECONDS, exit=True, file=self._devnull
             )
 
 

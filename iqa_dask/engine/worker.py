@@ -1,60 +1,74 @@
-"""What a worker process checks and sets up for itself."""
+"""What surrounds every task on a worker: checks of the worker, the time limit, and whose fault an error is."""
 
 import ctypes
+import pkgutil
 import socket
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from typing import Any, TypeVar
 
-import iqa_dask
 from iqa_dask.engine.watchdog import WATCHDOG
-from iqa_dask.errors import UsageError
+from iqa_dask.errors import ONCE, IqaError, RowError, UsageError, is_out_of_memory
 from iqa_dask.kernels.jit import compiling_listeners
+from iqa_dask.metrics.base import UndefinedError
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import spare_pandas
+from iqa_dask.version import __version__
 
 T = TypeVar("T")
-PROCESS = uuid.uuid4().hex
+PROCESS_ID = uuid.uuid4().hex
 COMPILING_TOPIC = "iqa-dask-compiling"
+VERSION_NAME = "iqa_dask:__version__"  # as every release has it, so that any worker can be asked
+COMPILING_SECONDS = 300
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers
+
+_current_task = threading.local()
 
 
 @dataclass(frozen=True)
-class Expectation:
-    """What the driver assumes of every worker. Of each group in `visible`, one object must exist."""
+class TaskContext:
+    """What the driver tells every task of a job, and assumes of its worker."""
 
-    visible: tuple[tuple[Location, ...], ...] = ()
-    version: str = iqa_dask.__version__
-    is_ours: bool = False  # whether the workers were started for this job alone
-    driver: str = PROCESS
-    job: str = field(default_factory=lambda: uuid.uuid4().hex)
+    must_see: tuple[tuple[Location, ...], ...]  # of each group, one object must exist
+    timeout: float  # seconds for one image
+    owns_workers: bool  # whether they were started for this job alone
+    version: str = __version__
+    driver: str = PROCESS_ID
+    job: str = field(default_factory=lambda: uuid.uuid4().hex)  # so that each job's workers are checked anew
 
 
-def guarded(expectation: Expectation, function: Callable[..., T], *arguments: Any) -> T:
-    """Every task runs inside this, so that workers which join late are checked too."""
-    check(expectation)
-    _here.is_driver = expectation.driver == PROCESS
-    if not _here.is_driver:
+def run_guarded(context: TaskContext, function: Callable[..., T], *arguments: Any) -> T:
+    """Run a task. Every one goes through here, so that workers which join late are checked too."""
+    check_worker(context)
+    is_driver = context.driver == PROCESS_ID  # a caller's client may run its workers in threads
+    # The time limit ends the process, which must never be the driver's.
+    _current_task.timeout = None if is_driver else context.timeout
+    if not is_driver:
         _keep_freed_memory()
-        compiling_listeners.add(_tell_of_compiling)
-        if expectation.is_ours:
+        compiling_listeners.update([_allow_time_to_compile, _tell_driver_of_compiling])
+        if context.owns_workers:
             spare_pandas()
-    return function(*arguments)
+    with blame_item():
+        return function(*arguments)
 
 
 @lru_cache(maxsize=16)
-def check(expectation: Expectation) -> None:
+def check_worker(context: TaskContext) -> None:
+    """Raise unless this worker has the driver's version and can see its files."""
     worker = f"A worker on {socket.gethostname()}"
-    if expectation.version != iqa_dask.__version__:
-        raise other_version(worker, iqa_dask.__version__, expectation.version)
-    for group in expectation.visible:
+    if (version := pkgutil.resolve_name(VERSION_NAME)) != context.version:
+        raise other_version(worker, version, context.version)
+    for group in context.must_see:
         if not any(location.stat() for location in group):
-            cure = "mount it at that path on every worker, or use a bucket"
-            cure = cure if group[0].is_local else "give the workers the same endpoint and credentials"
+            if group[0].is_local:
+                cure = "mount it at that path on every worker, or use a bucket"
+            else:
+                cure = "give the workers the same endpoint and credentials"
             raise UsageError(f"{worker} cannot see {group[0]}; {cure}.")
 
 
@@ -63,29 +77,51 @@ def other_version(who: str, theirs: str, ours: str) -> UsageError:
 
 
 @contextmanager
-def time_limit(seconds: float) -> Iterator[None]:
-    """The driver's own process is never ended."""
-    with nullcontext() if _here.is_driver else WATCHDOG.limit(seconds):
+def blame_item() -> Iterator[None]:
+    """Turn whatever goes wrong unexpectedly into a `RowError`, which the next run tries again."""
+    try:
+        yield
+    except UndefinedError as error:
+        raise RowError("partial", str(error)) from None
+    except (IqaError, ModuleNotFoundError):  # these are explained already, or are the worker's fault
+        raise
+    except Exception as error:
+        if is_out_of_memory(error):
+            reason = "The worker ran out of memory on it; give it more, or lower --tile-above."
+            raise RowError("too_large", reason, ONCE) from error
+        raise RowError("crashed", f"The worker failed on it with {error!r}; please report it.", ONCE) from error
+
+
+@contextmanager
+def time_limit(images: int = 1, warm_up: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """End this worker if the block takes longer than --timeout allows for so many images.
+
+    `warm_up` loads what the block needs. It is called first if the limit is so short that loading could use it up.
+    """
+    if (timeout := getattr(_current_task, "timeout", None)) is None:
+        yield
+        return
+    if timeout < COMPILING_SECONDS:
+        warm_up()
+    with WATCHDOG.limit(timeout * images):
         yield
 
 
-def _tell_of_compiling() -> None:
+def _allow_time_to_compile() -> None:
+    WATCHDOG.extend(COMPILING_SECONDS)
+
+
+@cache
+def _tell_driver_of_compiling() -> None:
     from distributed import get_worker
 
     with suppress(ValueError):  # the process may go on to use a kernel outside any task
         get_worker().log_event(COMPILING_TOPIC, socket.gethostname())
 
 
-class _Here:
-    is_driver = True
-
-
-_here = _Here()
-
-
 @cache
 def _keep_freed_memory() -> None:
-    """Dask has glibc return every freed array to the system, and faulting the pages back costs more than FSIM."""
+    """Undo Dask's having glibc return every freed array, since faulting the pages back costs more than FSIM."""
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             mallopt = ctypes.CDLL(None).mallopt

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from iqa_dask.arrays import Array
-from iqa_dask.images.header import unsupported
+from iqa_dask.images.refusals import unsupported
 
 Primaries = tuple[float, ...]  # x and y of red, green, blue and white
 Curve = str | float  # "sRGB", "PQ", "HLG", or the exponent that gives linear light

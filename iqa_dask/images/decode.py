@@ -12,26 +12,18 @@ from iqa_dask.images.colour import full_range, opaque_srgb
 from iqa_dask.images.exif import upright
 from iqa_dask.images.extras import absent_extras
 from iqa_dask.images.formats import FORMATS, format_of, open_header, unrecognised
-from iqa_dask.images.header import Header, damaged, unsupported
+from iqa_dask.images.header import Header
+from iqa_dask.images.refusals import damaged, unsupported
 from iqa_dask.metrics.picture import standard_pixels
+from iqa_dask.options.shared import DecodingOptions
 from iqa_dask.text import in_bytes
 
 _VIEW_MARGIN = 1.5  # JPEG's own scaling is soft, so the last step down is left to a better filter
 
 
-@dataclass(frozen=True)
-class Rules:
-    resize: str = "none"
-    max_pixels: int = 500_000_000
-    max_bytes: int = 2_000_000_000
-    data_range: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.resize not in ("none", "reference"):
-            raise UsageError(f"--resize takes 'reference' or 'none', not '{self.resize}'.")
-        for name in ("max_pixels", "max_bytes", "data_range"):
-            if (value := getattr(self, name)) is not None and not 0 < value < np.inf:
-                raise UsageError(f"--{name.replace('_', '-')} must be above 0, not {value}.")
+@dataclass(frozen=True, kw_only=True)
+class Rules(DecodingOptions):
+    """The options of decoding, and what follows from them."""
 
     def condition(self, name: str) -> str:
         """What a row records when this rule decided its outcome."""
@@ -127,8 +119,8 @@ class Opened:
         try:
             yield
         except Exception as error:
-            verdict = _verdict(error)
-            raise RowError(verdict.status, verdict.reason, " ".join([verdict.depends, *self.depends])) from None
+            cause = _as_row_error(error)
+            raise RowError(cause.status, cause.reason, " ".join([cause.depends, *self.depends])) from None
 
 
 def array_pixels(image: Array, data_range: float | None) -> Array:
@@ -147,7 +139,7 @@ def _header_of(content: bytes | Array | Header) -> Header:
     return Header(content.shape[0], content.shape[1], lambda shrink: content)
 
 
-def _verdict(error: Exception) -> RowError:
+def _as_row_error(error: Exception) -> RowError:
     if isinstance(error, RowError):
         return error
     if is_out_of_memory(error):

@@ -7,7 +7,8 @@ from functools import cache
 from importlib import import_module
 
 from iqa_dask.errors import RowError
-from iqa_dask.images.header import Header, damaged, unsupported
+from iqa_dask.images.header import Header
+from iqa_dask.images.refusals import damaged, unsupported
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from iqa_dask.arrays import Array
-from iqa_dask.errors import RowError
-
-if TYPE_CHECKING:
-    from iqa_dask.images.colour_spaces import ColourSpace
+from iqa_dask.images.colour_spaces import ColourSpace
 
 
 @dataclass
@@ -23,22 +19,9 @@ class Header:
     load: Callable[[float], Array]
     orientation: int = 1
     profile: bytes | None = None
-    colours: "ColourSpace | None" = None  # where there is no usable profile
+    colours: ColourSpace | None = None  # where there is no usable profile
     peak: int = 0  # the value of white, where that is not the largest of its type
     cmyk: bool = False
     premultiplied: bool = False
     several_frames: bool = False
     notes: list[str] = field(default_factory=list)
-
-
-def damaged(cause: str) -> RowError:
-    """For lost data alone: people delete what is called damaged."""
-    return RowError("damaged", f"The file is damaged ({cause.rstrip('.')}); restore it from a backup.")
-
-
-def zeroed() -> RowError:
-    return damaged("part of it is overwritten with zeros")
-
-
-def unsupported(what: str) -> RowError:
-    return RowError("unsupported", f"The file is {what}; convert it to a supported format, such as PNG.")

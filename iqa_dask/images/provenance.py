@@ -16,7 +16,7 @@ from iqa_dask.metrics.picture import Picture
 _UNDONE_BY = {6: 8, 8: 6}  # every other orientation undoes itself
 _ZIGZAG = np.argsort([(y + x) * 8 + (y if (y + x) % 2 else x) for y in range(8) for x in range(8)]).argsort()
 _EXTRAS = {"first frame": "more frames", "alpha": "transparency", "HDR": "HDR", "CMYK": "CMYK", "RAW": "raw data"}
-_RICHES = {r"1\d-bit|range taken": "more than 8 bits", "converted to sRGB": "a colour profile"}
+_FIDELITY_FEATURES = {r"1\d-bit|range taken": "more than 8 bits", "converted to sRGB": "a colour profile"}
 _MOST_TRAILING = 100_000  # bytes; more is a motion photo's video or a depth map
 
 
@@ -51,7 +51,7 @@ def moment_taken(data: bytes | Array) -> str:
     return exif_moment(_exif(_jpeg_segments(data)))
 
 
-def extras(data: bytes | Array, opened: Opened) -> frozenset[str]:
+def extra_content(data: bytes | Array, opened: Opened) -> frozenset[str]:
     """What the file holds beyond the pixels that were decoded."""
     notes = "; ".join(opened.notes)
     found = {name for words, name in _EXTRAS.items() if words in notes}
@@ -63,10 +63,10 @@ def extras(data: bytes | Array, opened: Opened) -> frozenset[str]:
     return frozenset(found)
 
 
-def riches(opened: Opened) -> frozenset[str]:
+def fidelity_features(opened: Opened) -> frozenset[str]:
     """What a copy can lose without looking any different in sRGB."""
     notes = "; ".join(opened.notes)
-    return frozenset(name for pattern, name in _RICHES.items() if re.search(pattern, notes))
+    return frozenset(name for pattern, name in _FIDELITY_FEATURES.items() if re.search(pattern, notes))
 
 
 def _jpeg_segments(data: bytes | Array) -> list[jpeg.Segment]:

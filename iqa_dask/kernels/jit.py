@@ -68,9 +68,13 @@ def _uncached(function: Callable[..., Any], is_inlined: bool) -> Any:
     return uncached(function, is_inlined)
 
 
-@cache
 def announce_compiling() -> None:
-    """Once in a process."""
-    log.info(COMPILING)
+    """Tell the listeners of each compilation, and the user of the first."""
+    _log_compiling()
     for listener in compiling_listeners:
         listener()
+
+
+@cache
+def _log_compiling() -> None:
+    log.info(COMPILING)

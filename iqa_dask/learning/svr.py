@@ -18,12 +18,12 @@ _FAMILIAR = 99  # percentile of the distances between training images of differe
 
 @dataclass(frozen=True)
 class Svr:
-    """The defaults are the authors'. `search` chooses `cost` and `gamma` by cross-validation on the rows given."""
+    """A support vector regressor. `search` chooses `cost` and `gamma` by cross-validation on the rows given."""
 
     columns: tuple[int, ...]
-    cost: float = 16000
-    gamma: float = 0.05
-    epsilon: float = 0.1
+    cost: float
+    gamma: float
+    epsilon: float
     search: bool = False
 
     def __call__(self, rated: Rated) -> dict[str, Array]:

@@ -31,6 +31,7 @@ class Score(NamedTuple):
     features: Array | None = None
     label: str = ""
     has_failed: bool = False  # as against being undefined: it may work another time
+    vector: Array | None = None  # of a metric with a `size`, whose `value` only says, by NaN, that there is none
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,20 @@ class Output:
     Stored values are reused for as long as `key` is the same. Results show them under `columns`, if there are any.
     """
 
-    kind: Literal["score", "text", "label", "features"]
+    kind: Literal["score", "vector", "text", "label", "features"]
     key: str
     columns: tuple[str, ...]
 
     def of(self, score: Score) -> Any:
-        parts = {"score": score.value, "text": score.note or None, "label": score.label or None}
-        return score.features if self.kind == "features" else parts[self.kind]
+        """Pick this output from a score, as the journal stores it. An undefined vector is an empty one."""
+        parts: dict[str, Any] = {
+            "score": score.value,
+            "vector": [] if score.vector is None else score.vector,
+            "text": score.note or None,
+            "label": score.label or None,
+            "features": score.features,
+        }
+        return parts[self.kind]
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,7 @@ class Info:
     higher_is_better: bool = True
     needs_reference: bool = True
     view: int | None = None  # wants the image shrunk to about this many pixels, when it is larger
-    takes_any_view: bool = False  # but makes do with the image at whatever size is decoded already
+    size: int | None = None  # gives a vector of this many numbers in place of a score
     note_column: str = ""  # where results show the note of a score that is defined
     note_is_cause: bool = False  # that note says why an image is poor
     decides_alone: bool = False  # which images are poor, whatever other metrics a job has
@@ -124,7 +132,7 @@ class Metric:
         """The score first. Every metric has a text, since that also says why a score is undefined."""
         info, key = self.info, self.key
         outputs = [
-            Output("score", key, (info.name,)),
+            Output("vector" if info.size else "score", key, (info.name,)),
             Output("text", key, (info.note_column,) if info.note_column else ()),
         ]
         if info.label_column:
@@ -208,6 +216,8 @@ class Metric:
             "options": self.options,
             "key": self.key,
         }
+        if self.info.size:
+            about["size"] = self.info.size
         if self.poor_below is not None:
             about["poor_below"] = self.poor_below
         if self.info.decides_alone:

@@ -45,6 +45,7 @@ def described(metric: Metric) -> dict[str, Any]:
         "summary": info.summary,
         "version": metric.attributes["version"],
         "options": metric.options,
+        **({"size": info.size} if info.size else {}),
     }
 
 

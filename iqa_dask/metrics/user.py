@@ -81,26 +81,55 @@ def metric(
     range: tuple[float | None, float | None] = (None, None),
     setup: Callable[[], Any] | None = None,
     values: Sequence[str] = (),
+    size: int | None = None,
 ) -> Any:
     """Make a metric of a function of `(image)` or `(reference, image)`, which are arrays of uint8 or uint16.
 
-    Its other parameters are options, and need defaults. `setup` runs once in each worker, and a parameter `state` gets
-    what it returns. With `values`, the function returns a dictionary of those, and each is a metric `NAME_VALUE`.
-    Scores are reused while the options and the `version` stay the same, or without one the function's own code.
+    The function's other parameters are options, and need defaults.
 
+    Parameters
+    ----------
+    function : callable, optional
+        The function, when this is used as a decorator without arguments.
+    higher_is_better : bool, optional
+        The direction of its scores.
+    name : str, optional
+        The name of its column. Default: the function's.
+    version : int or str, optional
+        Stored scores are reused while this and the options stay the same. Default: a hash of the function's own code.
+    range : tuple, optional
+        The lowest and the highest score, each None if there is no bound.
+    setup : callable, optional
+        Runs once in each worker. A parameter `state` of the function gets what it returns.
+    values : sequence of str, optional
+        The function returns a dictionary with these keys, and each is a metric `NAME_KEY`.
+    size : int, optional
+        The function returns this many numbers, which become one variable with a second dimension.
+
+    Returns
+    -------
+    callable
+        The function, which can also be given as one of a job's `metrics`.
+
+    Examples
+    --------
     >>> @metric(range=(0, 255))
     ... def brightness(image):
     ...     return image.mean()
     >>> float(brightness(np.full((8, 8), 3, np.uint8)))
     3.0
     """
+    if size is not None and (not isinstance(size, int | np.integer) or isinstance(size, bool) or size < 1):
+        raise UsageError(f"size= takes how many numbers the metric returns, such as 64, not {size!r}.")
     about: dict[str, Any] = {
         "higher_is_better": higher_is_better,
         "name": name,
         "version": version,
         "range": tuple(range),
+        "setup": setup,
+        "values": tuple(values),
+        "size": None if size is None else int(size),
     }
-    about |= {"setup": setup, "values": tuple(values)}
     return (lambda function: Definition(function, about)) if function is None else Definition(function, about)
 
 
@@ -120,6 +149,7 @@ class UserMetric(Metric):
             "higher_is_better": about["higher_is_better"],
             "needs_reference": definition.images == 2,
             "may_fail": True,
+            "size": about["size"],
         }
         settings = tuple(sorted((definition.defaults | dict(options)).items()))
         return [
@@ -141,7 +171,8 @@ class UserMetric(Metric):
 
     @property
     def changed_options(self) -> dict[str, Any]:
-        return self.options | {"": self.version}
+        # No option can have these names.
+        return self.options | {"": self.version} | ({" size": self.info.size} if self.info.size else {})
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -171,6 +202,10 @@ class UserMetric(Metric):
             if isinstance(found, Mapping) and not self.value:
                 raise TypeError(f"it returns a dictionary, so declare values={list(found)}")
             value = found[self.value] if self.value else found
+            if self.info.size:
+                return _vector_score(value, self.info.size)
+            if (count := np.prod(np.shape(value))) > 1:
+                raise TypeError(f"it returns {count} numbers, so declare size={count}")
             return Score(float(value.item() if hasattr(value, "item") else value))
         except Exception as error:
             reason = f"{self.info.name} failed with {type(error).__name__}: {str(error)[:300].rstrip('.')}."
@@ -187,6 +222,14 @@ class _Call:
 
     metric: UserMetric = field(compare=False)
     identity: tuple[str | bytes, str]
+
+
+def _vector_score(value: Any, size: int) -> Score:
+    """Check what a function with a `size` has returned. A vector with a NaN in it is undefined as a whole."""
+    vector = np.array(value.tolist() if hasattr(value, "tolist") else value, np.float64)
+    if vector.squeeze().ndim > 1 or vector.size != size:
+        raise ValueError(f"it returns the shape {vector.shape}, but declares size={size}")
+    return Score(np.nan) if np.isnan(vector).any() else Score(0.0, vector=vector.ravel())
 
 
 def installed() -> list[str]:

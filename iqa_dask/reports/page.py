@@ -7,8 +7,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from iqa_dask import __version__
 from iqa_dask.text import counted, figure, in_bytes, percent, printable
+from iqa_dask.version import __version__
 
 _LONGEST = 300  # characters of a name or a reason, which bounds the size of a page
 

@@ -1,19 +1,20 @@
 """Which of the journal's records no run can use."""
 
+from iqa_dask.database.connection import Table
 from iqa_dask.errors import ONCE
-from iqa_dask.storage.database import Table
 
+_MEASURED = ("score:", "vector:", "features:", "column:")  # texts and labels go with their scores
 _FACTS = ("checked", "sha256", "reference_sha256", "status", "pair_status")
 
 
 def spent_records(records: Table, plan_rows: Table, run: int) -> Table:
     """Their row numbers, as `id`. Records of files that are not in the plan stay, since a wider run may want them."""
-    titles = [*_FACTS, *(title for title in records.schema.names if title.startswith(("score:", "features:")))]
+    titles = [*_FACTS, *(title for title in records.schema.names if title.startswith(_MEASURED))]
     tells = ", ".join(f"{records.column(title)} IS NOT NULL AS tells_{at}" for at, title in enumerate(titles))
     adds_something = " OR ".join(
         f"(tells_{at} AND sum(tells_{at}::INT) OVER newest_first = 1)" for at in range(len(titles))
     )
-    return records.database.keep(
+    return records.database.create_table_as(
         "spent",
         f"""WITH
         -- Of a file that has changed since

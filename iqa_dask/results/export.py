@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import in_python, write_parquet
+from iqa_dask.tables import in_python, vector_size, write_parquet
 from iqa_dask.text import finite, printable
 
-_RECORDS_AT_ONCE = 10_000
-_VERDICTS = ("poor", "keep")  # which are spelled as in JSON
+_JSON_BATCH_ROWS = 2_000
+_JSON_BOOLEANS = ("poor", "keep")  # columns that CSV spells true and false
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -37,32 +37,42 @@ def check_suffix(suffix: str) -> None:
         raise UsageError(f"Tables cannot be written as '{suffix}'; end the name with .csv, .parquet or .jsonl.")
 
 
-def strict(record: dict[str, Any]) -> dict[str, Any]:
+def _strict_json(record: dict[str, Any]) -> dict[str, Any]:
     """JSON has neither NaN nor infinity, so they become null, and infinity gets a note."""
-    infinite = [name for name, value in record.items() if isinstance(value, float) and math.isinf(value)]
+    infinite = [name for name, value in record.items() if _has_infinity(value)]
     notes = "; ".join(filter(None, [record.get("notes"), *(f"{name} is infinite" for name in infinite)]))
     return dict(finite(record), **({"notes": notes} if infinite else {}))
+
+
+def _has_infinity(value: Any) -> bool:
+    if isinstance(value, list):
+        return math.inf in value or -math.inf in value
+    return isinstance(value, float) and math.isinf(value)
 
 
 def as_csv(schema: pa.Schema, slices: Iterable[pa.Table], for_terminal: bool = False) -> Iterator[bytes]:
     def cell(value: Any) -> Any:
         if isinstance(value, str):
+            # A spreadsheet would run it as a formula.
             value = f"'{value}" if value.startswith(_FORMULA_STARTS) else value
             return printable(value) if for_terminal else value
-        return None if value != value else value
+        return None if value != value else value  # NaN
 
     def lines(rows: Any) -> bytes:
         csv.writer(out := io.StringIO(), lineterminator="\n").writerows(map(cell, row) for row in rows)
         return out.getvalue().encode()
 
-    yield lines([schema.names])
+    titles = [field.name for field in schema if not vector_size(field)]
+    yield lines([titles])
     for table in slices:
-        columns = [table[name].cast(pa.string()) if name in _VERDICTS else table[name] for name in schema.names]
+        columns = [table[name].cast(pa.string()) if name in _JSON_BOOLEANS else table[name] for name in titles]
         for piece in in_python(*columns):
             yield lines(zip(*piece, strict=True))
 
 
 def _json_lines(slices: Iterable[pa.Table]) -> Iterator[bytes]:
     for table in slices:
-        for batch in table.to_batches(_RECORDS_AT_ONCE):
-            yield "".join(json.dumps(strict(record), allow_nan=False) + "\n" for record in batch.to_pylist()).encode()
+        for batch in table.to_batches(_JSON_BATCH_ROWS):
+            yield "".join(
+                json.dumps(_strict_json(record), allow_nan=False) + "\n" for record in batch.to_pylist()
+            ).encode()

@@ -8,18 +8,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow as pa
+
+from iqa_dask.database.connection import SLICE_ROWS, Database, SlicedTable, open_database, read_all
+from iqa_dask.database.spool import Spool
 from iqa_dask.errors import CorruptError, UnfinishedError, UsageError, check_format, parsing
 from iqa_dask.results.journal import Journal
 from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
-from iqa_dask.results.state import State
-from iqa_dask.results.table import Results, from_version_1
+from iqa_dask.results.rows import ScoredRows
+from iqa_dask.results.table import ResultsTable, from_version_1
 from iqa_dask.storage.base import MissingError
-from iqa_dask.storage.database import SLICE, Database, Rows
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import FORMAT_VERSIONS, claim, read_marker, write_marker
-from iqa_dask.storage.spool import Spool
 from iqa_dask.tables import attributes
 
 TABLE, PLAN = "scores.zarr", "plan.parquet"
@@ -50,6 +52,11 @@ class ResultsFolder:
     def shards(self) -> Location:
         """Where their indexes are kept."""
         return self.location / "shards"
+
+    @property
+    def thumbnails(self) -> Location:
+        """Return the folder of the pictures that the last report showed."""
+        return self.location / "thumbnails"
 
     @property
     def marker(self) -> dict[str, Any]:
@@ -93,12 +100,12 @@ class ResultsFolder:
         (self.location / PLAN).upload(draft)
         draft.unlink()
 
-    def publish(self, table: Rows, met_an_outage: bool) -> None:
+    def publish(self, table: SlicedTable, met_an_outage: bool) -> None:
         """A small table that is already there, whole, is left alone: loading zarr would be much of such a run."""
-        content = _digest(table) if len(table) <= SLICE else None
+        content = _digest(table) if len(table) <= SLICE_ROWS else None
         seal = self._seal(content) if content else None
         if seal is None or seal != self.marker.get(_SEAL):
-            from iqa_dask.storage.zarr_table import write_zarr_table
+            from iqa_dask.results.zarr_table import write_zarr_table
 
             write_zarr_table(self.location / TABLE, table)
             seal = self._seal(content) if content else None
@@ -123,24 +130,24 @@ class ResultsFolder:
         except (CorruptError, KeyError):
             raise UsageError(f"{self.location / PLAN} is damaged; run the job again to rebuild it.") from None
 
-    def state(self, database: Database) -> State | None:
+    def rows(self, database: Database) -> ScoredRows | None:
         plan = self.plan(database)
-        return None if plan is None else State(plan, Ledger(database, self.journal).records)
+        return None if plan is None else ScoredRows(plan, Ledger(database, self.journal).records)
 
-    def table(self, database: Database) -> Rows:
+    def table(self, database: Database) -> SlicedTable:
         """The published table or, failing that, what the journal has so far."""
         if self.marker.get("finished") and (published := self.published(database)) is not None:
             return published
-        if (state := self.state(database)) is None:
+        if (rows := self.rows(database)) is None:
             raise UnfinishedError(f"{self.location} holds no whole table yet; run its job again.")
-        results = Results(state)
-        if len(results) < len(state.table):
-            log.warning(f"The job is not finished, so these are {len(results):,} of its {len(state.table):,} rows.")
-        return results
+        done = ResultsTable(rows)
+        if len(done) < len(rows):
+            log.warning(f"The job is not finished, so these are {len(done):,} of its {len(rows):,} rows.")
+        return done
 
     def published(self, database: Database) -> Spool | None:
         """Copied to the scratch folder first, so that a table which proves incomplete is never half used."""
-        from iqa_dask.storage.zarr_table import read_zarr_table
+        from iqa_dask.results.zarr_table import read_zarr_table
 
         def slices() -> Iterator[Any]:
             with parsing():
@@ -155,7 +162,14 @@ class ResultsFolder:
         return table
 
 
-def _digest(table: Rows) -> bytes:
+def read_results(location: Location) -> pa.Table:
+    """Read the whole table of the results at this place into memory."""
+    folder = ResultsFolder.find(location)
+    with open_database() as database:
+        return read_all(folder.table(database))
+
+
+def _digest(table: SlicedTable) -> bytes:
     """Of its columns, attributes and values."""
     digest = hashlib.sha256(table.schema.serialize())
     for rows in table.slices():

@@ -7,34 +7,36 @@ from typing import Any
 
 import pyarrow as pa
 
+from iqa_dask.database.connection import SlicedTable, Table
 from iqa_dask.results.grouping import Grouping
 from iqa_dask.results.limits import Limit
-from iqa_dask.results.table import metrics_of
-from iqa_dask.storage.database import Rows, Table
+from iqa_dask.results.table import score_attributes
 from iqa_dask.tables import attributes
 from iqa_dask.text import counted
 
-_SHARES = {"min": 0, "p5": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
-_NAMED = 3
+_QUANTILES = {"min": 0, "p5": 0.05, "median": 0.5, "p95": 0.95, "max": 1}
+_GROUPS_NAMED = 3
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
 class Groups:
     """A copy that lacks every score counts, with its bytes, but takes no part in any ratio."""
 
-    def __init__(self, table: Rows, grouping: Grouping) -> None:
-        self._database, self.metrics = table.database, metrics_of(table.schema)
+    def __init__(self, table: SlicedTable, grouping: Grouping) -> None:
+        self._database, self.metrics = table.database, score_attributes(table.schema)
         self._by, self._rule = grouping.names, attributes(table.schema.field("poor"))
         self._columns = {name: f"score_{place}" for place, name in enumerate(self.metrics)}
 
-        def needed(rows: pa.Table) -> pa.Table:
+        def pick_columns(rows: pa.Table) -> pa.Table:
             columns = {name: rows[name] for name in ("image", "reference", "bytes", "width", "height", "poor")}
             is_known = "reference_bytes" in rows.column_names  # it is not in results of version 1
             columns["reference_bytes"] = rows["reference_bytes"] if is_known else pa.nulls(len(rows), pa.int64())
             scores = {column: rows[name] for name, column in self._columns.items()}
             return pa.table(columns | scores | {"name": grouping.of(rows)})
 
-        copies = self._database.load("copies", needed(table.schema.empty_table()).schema, map(needed, table.slices()))
+        copies = self._database.from_slices(
+            "copies", pick_columns(table.schema.empty_table()).schema, map(pick_columns, table.slices())
+        )
         has_score = " OR ".join(f"NOT isnan({column})" for column in self._columns.values())
         self._copies = f"""(
             SELECT * REPLACE (nullif(reference, '') AS reference, nullif(reference_bytes, 0) AS reference_bytes),
@@ -43,10 +45,10 @@ class Groups:
         )"""
 
     def __len__(self) -> int:
-        return int(self._database.value(f"SELECT count(*) FROM (SELECT DISTINCT name FROM {self._copies})"))
+        return int(self._database.fetch_value(f"SELECT count(*) FROM (SELECT DISTINCT name FROM {self._copies})"))
 
     def summary(self) -> dict[str, Any]:
-        masters = self._database.value(f"SELECT count(DISTINCT reference) FROM {self._copies} WHERE is_scored")
+        masters = self._database.fetch_value(f"SELECT count(DISTINCT reference) FROM {self._copies} WHERE is_scored")
         groups = self._figures()
         if self._rule["poor_below"] is None and not self._rule["min_pixels"]:  # then 0% would be a false comfort
             groups = {name: group | {"poor": None} for name, group in groups.items()}
@@ -62,7 +64,7 @@ class Groups:
 
     def _figures(self) -> dict[str, dict[str, Any]]:
         """By group, with numbers in their names in order."""
-        sizes = self._database.rows(
+        sizes = self._database.fetch_rows(
             f"""SELECT name, count(*) AS count, count(*) FILTER (is_scored) AS scored,
                 count(DISTINCT reference) FILTER (is_scored) AS masters, sum(bytes) AS bytes,
                 8 * sum(bytes) FILTER (is_scored) / sum(width::BIGINT * height) FILTER (is_scored) AS bits_per_pixel,
@@ -75,7 +77,7 @@ class Groups:
         for metric, about in self.metrics.items():
             found = self._percentiles(self._columns[metric])
             for name, group in groups.items():
-                figures = found.get(name) or dict.fromkeys(_SHARES, math.nan)
+                figures = found.get(name) or dict.fromkeys(_QUANTILES, math.nan)
                 worst = figures["min" if about["direction"] == "higher" else "max"]
                 group[metric] = {figure: figures[figure] for figure in ("median", "p5", "p95")} | {"worst": worst}
         return groups
@@ -86,7 +88,7 @@ class Groups:
             f"NOT isnan({self._columns[limit.name]}) AND {self._columns[limit.name]} {limit.comparison} $value_{at}"
             for at, limit in enumerate(target)
         )
-        return self._database.keep(
+        return self._database.create_table_as(
             "choices",
             f"""WITH chosen AS (
                 FROM {self._copies} WHERE {passes}
@@ -102,15 +104,15 @@ class Groups:
             **{f"value_{at}": limit.value for at, limit in enumerate(target)},
         )
 
-    def under_metrics_names(self, choices: pa.Table) -> pa.Table:
+    def rename_scores(self, choices: pa.Table) -> pa.Table:
         return choices.rename_columns({column: name for name, column in self._columns.items()})
 
     def _percentiles(self, column: str) -> dict[str, dict[str, float]]:
         """Interpolated as NumPy does. By sorting, which can spill to disk, as DuckDB's own quantiles cannot."""
-        in_order = self._database.keep(
+        in_order = self._database.create_table_as(
             "sorted", f"SELECT name, {column} AS value FROM {self._copies} WHERE NOT isnan(value) ORDER BY name, value"
         )
-        found = self._database.rows(
+        found = self._database.fetch_rows(
             f"""WITH places AS (
                 SELECT name, figure, first + share * (last - first) AS place
                 FROM (SELECT name, min(rowid) AS first, max(rowid) AS last FROM {in_order} GROUP BY name),
@@ -122,8 +124,8 @@ class Groups:
             FROM places
             JOIN {in_order} AS below ON below.rowid = floor(place)::BIGINT
             JOIN {in_order} AS above ON above.rowid = ceil(place)::BIGINT""",
-            figures=list(_SHARES),
-            shares=[float(share) for share in _SHARES.values()],
+            figures=list(_QUANTILES),
+            shares=[float(share) for share in _QUANTILES.values()],
         )
         in_order.drop()
         figures: dict[str, dict[str, float]] = {}
@@ -135,7 +137,7 @@ class Groups:
 def _notes(groups: Mapping[str, Mapping[str, Any]], masters: int) -> list[str]:
     notes = []
     if partial := [f"{name} has {one['masters']:,}" for name, one in groups.items() if one["masters"] < masters]:
-        some = ", ".join(partial[:_NAMED]) + (", ..." if len(partial) > _NAMED else "")
+        some = ", ".join(partial[:_GROUPS_NAMED]) + (", ..." if len(partial) > _GROUPS_NAMED else "")
         notes.append(f"The groups do not cover the same masters, so they may not compare: of {masters:,}, {some}.")
     if unscored := sum(one["count"] - one["scored"] for one in groups.values()):
         notes.append(f"{counted(unscored, 'image has', 'images have')} no score, and no part in the ratios.")

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from iqa_dask.corpus.corpus import SIDES, Reader
 from iqa_dask.images.formats import EXTENSIONS, extension_of
-from iqa_dask.results.records import KEY
-from iqa_dask.tables import Column, mapped
+from iqa_dask.results.columns import KEY
+from iqa_dask.tables import ArrowColumn, mapped
 
 _HIDDEN = "***"  # what a name has in place of a secret
 _AS_FIRST_RELEASED = {extension for extension, format in EXTENSIONS.items() if format.as_first_released}
@@ -24,7 +24,7 @@ class RowKeys:
         self._of_roots = hashlib.blake2b(roots.encode(errors="surrogateescape"), digest_size=8)
         self._by_position = reader.rows_are_positions
 
-    def of(self, rows: pa.Table) -> Column:
+    def of(self, rows: pa.Table) -> ArrowColumn:
         names = [rows[f"{side}{part}"] for side in SIDES for part in ("", "_path")]
         fingerprints = [rows[f"{side}_{part}"] for side in SIDES for part in ("size", "stamp")]
         return mapped(self._key, KEY, *names, *fingerprints)

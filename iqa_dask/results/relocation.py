@@ -8,15 +8,15 @@ from contextlib import suppress
 
 import pyarrow as pa
 
-from iqa_dask.corpus.corpus import Corpus
+from iqa_dask.corpus.corpus import FILE_COLUMNS, Corpus
+from iqa_dask.database.connection import Table
 from iqa_dask.errors import CorruptError
 from iqa_dask.results.folder import PLAN, ResultsFolder
 from iqa_dask.results.keys import RowKeys
 from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
-from iqa_dask.results.records import with_key
+from iqa_dask.results.records import merge_key
 from iqa_dask.storage.base import MissingError
-from iqa_dask.storage.database import Table
 from iqa_dask.tables import attributes, parquet_slices
 
 
@@ -37,11 +37,12 @@ def keys_may_differ(folder: ResultsFolder, corpus: Corpus) -> bool:
     return False
 
 
-def likely_moves(last: Plan, plan: Plan, records: Table, by_position: bool) -> Table:
+def likely_moves(last: Plan, plan: Plan, listing: Table, records: Table, by_position: bool) -> Table:
     """For each `row` of the plan that may take over records: their key, its own, and the contents that they are of."""
+    file_columns = ", ".join([*FILE_COLUMNS["image"], *FILE_COLUMNS["reference"]])
     same_row = "was.rowid = now.rowid"
     same_names = "was.image = now.image AND was.reference IS NOT DISTINCT FROM now.reference"
-    return records.database.keep(
+    return records.database.create_table_as(
         "moves",
         f"""WITH alike AS (
             -- Of rows that shared a key, only the first was scored.
@@ -56,8 +57,9 @@ def likely_moves(last: Plan, plan: Plan, records: Table, by_position: bool) -> T
             SELECT files AS old_files, state, sha256, reference_sha256 FROM {records} WHERE sha256 IS NOT NULL
             QUALIFY row_number() OVER (PARTITION BY files, state ORDER BY run DESC, checked DESC) = 1
         )
-        SELECT row, old_files, files, state, sha256, reference_sha256
+        SELECT row, old_files, files, state, sha256, reference_sha256, {file_columns}
         FROM unambiguous JOIN contents USING (old_files, state) ANTI JOIN {records} USING (files, state)
+        JOIN {listing} AS listed ON listed.rowid = row
         ORDER BY row""",
     )
 
@@ -65,7 +67,7 @@ def likely_moves(last: Plan, plan: Plan, records: Table, by_position: bool) -> T
 def take_over(ledger: Ledger, moves: str) -> None:
     """Writes the records again under their new keys. `moves` is SQL for some of the likely ones."""
     records = ledger.records
-    renamed = records.database.keep(
+    renamed = records.database.create_table_as(
         "renamed",
         f"""SELECT record.* REPLACE (move.files AS files)
         FROM {records} AS record JOIN {moves} AS move ON record.files = move.old_files AND record.state = move.state
@@ -73,5 +75,5 @@ def take_over(ledger: Ledger, moves: str) -> None:
     )
     schema = records.schema
     for rows in renamed.slices():
-        ledger.write(with_key(rows.rename_columns(schema.names).cast(schema)))
+        ledger.write(merge_key(rows.rename_columns(schema.names).cast(schema)))
     renamed.drop()

@@ -37,10 +37,10 @@ class Ratings:
 
 @dataclass(frozen=True)
 class Protocol:
-    logistic: int = 5
-    bootstrap: int = 1000
-    splits: int = 1000
-    seed: int = 0
+    logistic: int
+    bootstrap: int
+    splits: int
+    seed: int
 
     def __post_init__(self) -> None:
         if self.logistic not in (4, 5):

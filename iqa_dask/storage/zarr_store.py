@@ -6,11 +6,15 @@ from typing import Any
 
 import zarr
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import StorePath
 
 from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.location import Location
+
+CODECS = (ZstdCodec(level=1), Crc32cCodec())
+"""Of every array that we write. The checksum makes rot an error, where it would be a wrong value."""
 
 
 class ZarrStore(Store):

@@ -9,11 +9,11 @@ import numpy as np
 from PIL import Image
 from scipy.stats import rankdata
 
+from iqa_dask.images.loading import picture_of
 from iqa_dask.metrics.photo import pretrained
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.backbone import weights
 from iqa_dask.models.backbone.network import BACKBONE
-from iqa_dask.workflows.pictures import picture_of
 from recipes.photo_head import faults
 from recipes.photo_head.rendering import render_pages, scanned
 

@@ -14,9 +14,10 @@ import pytest
 from PIL import Image, ImageDraw, ImageFilter
 
 from iqa_dask.audits.duplicates.index import PAIRS, candidate_pairs, clusters_of
-from iqa_dask.metrics.perceptual_hash import TURNS, PerceptualHash, bits_of, coefficients, turned_bits, turned_pixels
+from iqa_dask.database.connection import open_database, read_all
+from iqa_dask.images.decoded import Decoded
+from iqa_dask.images.perceptual_hash import TURNS, bits_of, coefficients, perceptual_hash, turned_bits, turned_pixels
 from iqa_dask.metrics.picture import Picture
-from iqa_dask.storage.database import all_of, open_database
 from tests.audits.archives import findings, rot
 from tests.support import writers
 from tests.support.cases import image
@@ -67,12 +68,12 @@ def test_the_index_finds_near_hashes_among_many_and_connects_chains():
     bits[1:400:2] = bits[:400:2] ^ (chance.random((200, 256)).argsort(axis=1) < 12)
     stored = [np.packbits(row).tobytes() + b"\0" for row in bits]
     with open_database() as database:
-        pairs = candidate_pairs(database.hold("hashes", pa.table({"row": range(4000), "hash": stored})))
-        assert sorted(tuple(pair.values()) for pair in all_of(pairs).to_pylist()) == [
+        pairs = candidate_pairs(database.from_arrow("hashes", pa.table({"row": range(4000), "hash": stored})))
+        assert sorted(tuple(pair.values()) for pair in read_all(pairs).to_pylist()) == [
             (n, n + 1) for n in range(0, 400, 2)
         ]
         chain = chance.permutation(300)
-        clusters = all_of(clusters_of(database.hold("pairs", pa.table([chain[:-1], chain[1:]], schema=PAIRS))))
+        clusters = read_all(clusters_of(database.from_arrow("pairs", pa.table([chain[:-1], chain[1:]], schema=PAIRS))))
     assert (len(clusters), set(clusters["cluster"].to_pylist())) == (300, {0})
 
 
@@ -116,7 +117,7 @@ def test_pictures_that_only_look_alike_are_no_ones_copies(archive, audit):
         "invoice-0.png": "",
         "invoice-0.jpg": "invoice-0.png",
     }
-    assert PerceptualHash().score(blank := Picture(np.full((99, 99), 7, np.uint8)), blank).label == ""
+    assert perceptual_hash(Decoded(None, Picture(np.full((99, 99), 7, np.uint8)))) == ""
 
 
 @pytest.mark.slow

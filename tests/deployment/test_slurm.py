@@ -49,7 +49,7 @@ def test_the_batch_script(pairs):
 @pytest.mark.slow
 def test_a_worker_whose_job_ends_is_replaced(pairs, cli, monkeypatch):
     """Slurm ends a job at its wall time as `scancel` does."""
-    monkeypatch.setattr("iqa_dask.engine.slurm.LOOK_EVERY", 1)
+    monkeypatch.setattr("iqa_dask.engine.slurm.POLL_SECONDS", 1)
     slurm_settings = {"scheduler_options": {"host": "127.0.0.1"}, "worker_extra_args": ["--host 127.0.0.1"]}
     cancelled = []
 

@@ -2,16 +2,17 @@
 
 import pyarrow as pa
 
+from iqa_dask.database.connection import open_database, read_all
 from iqa_dask.metrics.free_energy import FreeEnergy
 from iqa_dask.metrics.psnr import Psnr
+from iqa_dask.results.columns import KEY
 from iqa_dask.results.compaction import spent_records
+from iqa_dask.results.grading import default_rule
 from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan, PlannedMetric
-from iqa_dask.results.records import KEY, as_table, with_halves
-from iqa_dask.results.standard import default_standard
-from iqa_dask.results.state import State
-from iqa_dask.results.table import Results
-from iqa_dask.storage.database import all_of, open_database
+from iqa_dask.results.records import as_table, split_key
+from iqa_dask.results.rows import ScoredRows
+from iqa_dask.results.table import ResultsTable
 from iqa_dask.tables import TEXT
 
 RUN = 9
@@ -37,19 +38,21 @@ def _plan_rows(database, names):
         "reference": pa.array(names, TEXT),
     }
     columns["image_size"] = columns["reference_bytes"] = pa.array([1] * len(names))
-    rows = with_halves(pa.table(columns | dict.fromkeys(("status", "reason", "pair_status", "pair_reason"), absent)))
-    return database.load("plan", rows.schema, [rows])
+    rows = split_key(pa.table(columns | dict.fromkeys(("status", "reason", "pair_status", "pair_reason"), absent)))
+    return database.from_slices("plan", rows.schema, [rows])
 
 
 def finished_rows(names, records, conditions=()):
     """The name, status and two scores of each row that needs nothing more."""
     with open_database() as database:
         metrics = [PlannedMetric.of(FreeEnergy()), PlannedMetric.of(Psnr())]
-        standard = default_standard({metric.name: metric.attributes for metric in metrics})
-        plan = Plan(_plan_rows(database, names), None, metrics, standard, RUN, conditions, "source")
+        grading = default_rule({metric.name: metric.attributes for metric in metrics})
+        plan = Plan(_plan_rows(database, names), None, metrics, grading, RUN, conditions, "source")
         ledger = Ledger(database, None)
         ledger.write(as_table(records))
-        rows = all_of(Results(State(plan, ledger.records))).select(["image", "status", "free_energy", "psnr"])
+        rows = read_all(ResultsTable(ScoredRows(plan, ledger.records))).select(
+            ["image", "status", "free_energy", "psnr"]
+        )
     return [tuple(None if value != value else value for value in row.values()) for row in rows.to_pylist()]
 
 
@@ -57,5 +60,5 @@ def after_compaction(names, records):
     with open_database() as database:
         ledger = Ledger(database, None)
         ledger.write(as_table(records))
-        spent = all_of(spent_records(ledger.records, _plan_rows(database, names), RUN))["id"].to_pylist()
+        spent = read_all(spent_records(ledger.records, _plan_rows(database, names), RUN))["id"].to_pylist()
     return [record for number, record in enumerate(records) if number not in spent]

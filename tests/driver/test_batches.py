@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from iqa_dask.corpus.corpus import File, Reader
 from iqa_dask.engine import fetcher
-from iqa_dask.engine.batches import LONGEST, MOST_BYTES, Batches
+from iqa_dask.engine.batches import MAX_BYTES, MAX_SECONDS, Batches
 from iqa_dask.errors import RowError
 from iqa_dask.storage.base import MissingError, OutageError
 from iqa_dask.tables import TEXT
@@ -34,14 +34,14 @@ def test_every_row_is_in_exactly_one_batch(rows, most_rows):
 
 def test_batches_take_a_few_seconds_and_shrink_towards_the_end():
     lengths = [len(batch) for batch in batches([200_000] * 2000)]  # a tenth of a second each
-    assert lengths[0] == pytest.approx(LONGEST / 0.109, abs=1)
+    assert lengths[0] == pytest.approx(MAX_SECONDS / 0.109, abs=1)
     assert lengths == sorted(lengths, reverse=True)
     assert lengths[-1] <= 2
 
 
 def test_the_largest_go_first_and_bytes_are_bounded():
     assert batches([10, 10**7, 10**5])[0] == [1]
-    assert max(map(len, batches([MOST_BYTES // 4] * 99, cost=-7.99))) == 4
+    assert max(map(len, batches([MAX_BYTES // 4] * 99, cost=-7.99))) == 4
 
 
 def test_copies_of_one_reference_stay_together():

@@ -1,13 +1,11 @@
 """What keeps the driver small: the database, its scratch folder, and the upkeep of the journal."""
 
-import inspect
 import json
 import os
 import signal
 import subprocess
 import sys
 import threading
-from dataclasses import fields
 
 import duckdb
 import numpy as np
@@ -15,25 +13,21 @@ import pyarrow as pa
 import pytest
 
 import iqa_dask
-from iqa_dask.corpus.corpus import Selection
-from iqa_dask.engine.options import ClusterOptions
-from iqa_dask.images.decode import Rules
+from iqa_dask.commands import score
+from iqa_dask.database.connection import SLICE_ROWS, memory_in_bytes, open_database, read_all
+from iqa_dask.job import prepare
 from iqa_dask.results import ledger
 from iqa_dask.results.journal import Journal
 from iqa_dask.results.records import as_table
 from iqa_dask.storage import s3
-from iqa_dask.storage.database import SLICE, all_of, memory_in_bytes, open_database
 from iqa_dask.storage.location import Location
-from iqa_dask.workflows import score
-from iqa_dask.workflows.settings import Settings
-from iqa_dask.workflows.train import Recipe
 from tests.driver.journals import record
 from tests.support.commands import ROOT
 from tests.support.pictures import column, crop, encoded, save
 
 
 def test_the_journal_stays_small_and_whole_while_it_is_rolled_up(tmp_path, monkeypatch):
-    monkeypatch.setattr(ledger, "OBJECTS_A_ROLL_UP", 5)
+    monkeypatch.setattr(ledger, "OBJECTS_PER_ROLL_UP", 5)
     journal, most = Journal(Location.of(tmp_path)), 0
     with open_database() as database:
         writer = ledger.Ledger(database, journal, is_writer=True)
@@ -42,7 +36,7 @@ def test_the_journal_stays_small_and_whole_while_it_is_rolled_up(tmp_path, monke
             writer.add(records, journal.append(records))
             most = max(most, len(journal.folder.names()))
         assert most < 16
-        assert sorted(all_of(ledger.Ledger(database, journal).records)["checked"].to_pylist()) == list(range(320))
+        assert sorted(read_all(ledger.Ledger(database, journal).records)["checked"].to_pylist()) == list(range(320))
 
 
 def test_a_reader_misses_nothing_while_objects_are_replaced(tmp_path):
@@ -73,8 +67,8 @@ def test_large_objects_go_up_in_parts_and_many_are_deleted_in_one_request(bucket
 
 @pytest.mark.slow
 def test_scoring_begins_before_the_listing_ends(bucket, proxy, client, monkeypatch):
-    monkeypatch.setattr(score, "_LISTING_PATIENCE", 0.1)
-    monkeypatch.setattr("iqa_dask.corpus.listing._ROWS_AN_APPEND", 1)
+    monkeypatch.setattr(prepare, "_LISTING_PATIENCE", 0.1)
+    monkeypatch.setattr("iqa_dask.corpus.listing._ROWS_PER_APPEND", 1)
     bucket.files.pipe({bucket / f"in/m{number}.xmp": b"x" for number in range(1000)})
     for name in "az":
         bucket.write(f"in/{name}.png", encoded(crop(ord(name), 24, 24)))
@@ -99,18 +93,22 @@ def test_scoring_begins_before_the_listing_ends(bucket, proxy, client, monkeypat
 def test_rows_keep_their_order_and_columns_across_slices(tmp_path, cli, monkeypatch):
     for number in range(3):
         save(tmp_path / f"{number}.png", crop(number, 24, 24))
-    count = 2 * SLICE + 5
+    count = 2 * SLICE_ROWS + 5
     lines = [
-        f"{row % 3}.png,{row},{row if row < SLICE else ''},{row if row < count - 1 else 'x'}" for row in range(count)
+        f"{row % 3}.png,{row},{row if row < SLICE_ROWS else ''},{row if row < count - 1 else 'x'}"
+        for row in range(count)
     ]
     (tmp_path / "list.csv").write_text("\n".join(['image,place,"\'); DROP TABLE x; --",late_text', *lines]))
     cli("score", "list.csv", "--metrics", "free_energy", "--out", "out", "--driver-memory", "150MB")
-    monkeypatch.setattr(score, "_MOST_ROWS_IN_MEMORY", SLICE)
+    monkeypatch.setattr(score, "_MAX_ROWS_IN_MEMORY", SLICE_ROWS)
     lazy = iqa_dask.score("list.csv", metrics="free_energy", out="out")
     for results in (iqa_dask.open_results("out"), lazy):
         assert results.place.values.tolist() == list(range(count))
         assert results.free_energy.values.tolist() == (list(column(results, "free_energy").values()) * count)[:count]
-        assert (np.isnan(results["'); DROP TABLE x; --"].values).sum(), results.late_text.values[0]) == (SLICE + 5, "0")
+        assert (np.isnan(results["'); DROP TABLE x; --"].values).sum(), results.late_text.values[0]) == (
+            SLICE_ROWS + 5,
+            "0",
+        )
     assert len(cli("export", "out", "--to", "-").out.splitlines()) == count + 1
 
 
@@ -118,7 +116,7 @@ def test_the_database_reaches_neither_files_nor_extensions():
     with open_database() as database:
         for sql in (f"FROM read_text('{__file__}')", "LOAD httpfs"):
             with pytest.raises(duckdb.PermissionException):
-                database.run(sql)
+                database.execute(sql)
 
 
 def test_a_signal_stops_a_long_query():
@@ -129,7 +127,7 @@ def test_a_signal_stops_a_long_query():
     try:
         with open_database() as database, pytest.raises(KeyboardInterrupt):
             threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGUSR1)).start()
-            database.value("SELECT sum(hash(range)) FROM range(10000000000)")
+            database.fetch_value("SELECT sum(hash(range)) FROM range(10000000000)")
     finally:
         signal.signal(signal.SIGUSR1, before)
 
@@ -148,7 +146,7 @@ def python(script, *arguments):
 def test_the_scratch_of_a_killed_run_is_removed_by_the_next_and_that_of_a_live_one_is_not(tmp_path):
     dying = """
 import os, sys
-from iqa_dask.storage.scratch import scratch_folder
+from iqa_dask.database.scratch import scratch_folder
 with scratch_folder(sys.argv[1]):
     os.kill(os.getpid(), 9)
 """
@@ -165,9 +163,9 @@ def test_a_full_scratch_disk_is_one_sentence(tmp_path):
     spilling = """
 import resource, sys
 from iqa_dask.errors import IqaError
-from iqa_dask.storage.database import open_database
+from iqa_dask.database.connection import open_database
 resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-spill = lambda: database.keep("t", "SELECT hash(range) FROM range(30000000)")
+spill = lambda: database.create_table_as("t", "SELECT hash(range) FROM range(30000000)")
 for fill in (spill, lambda: database.new_file().write_bytes(bytes(9999))):
     try:
         with open_database(sys.argv[1], "100MB") as database:
@@ -187,16 +185,3 @@ def test_kills_at_random_moments_lose_and_double_no_row():
     assert done.returncode == 0, done.stderr
     told = json.loads(done.stdout)
     assert (sum(told["kills"].values()), told["scratch"]) == (8, [])
-
-
-def test_the_workflows_show_every_keyword():
-    settings = {field.name for kind in (Settings, Selection, Rules, ClusterOptions) for field in fields(kind)}
-    settings -= {"selection", "rules", "cluster", "weights"}
-    own = {
-        "score": {"fail_on", "weights"},
-        "audit": {"verify", "metrics", "weights"},
-        "pack": set(),
-        "train": {"weights", *(field.name for field in fields(Recipe))},
-    }
-    for name, keywords in own.items():
-        assert settings | keywords <= inspect.signature(getattr(iqa_dask, name)).parameters.keys()

@@ -19,7 +19,7 @@ from tests.support.pictures import crop, save
 # The caps are set once the libraries are loaded, and leave less room than any of these inputs would take.
 CAPPED = """
 import json, resource, sys, psutil, openpyxl, scipy.io
-import iqa_dask.workflows.score, iqa_dask.cli.job_file
+import iqa_dask.commands.score, iqa_dask.cli.job_file
 from iqa_dask.cli.session import invoke
 invoke(["score", "list.csv", "--out", "out", "--dry-run"])
 used = psutil.Process()

@@ -118,7 +118,7 @@ def test_a_few_ratings_adapt_the_shipped_head_to_ones_taste(weights, tmp_path, c
 def test_prediction_equals_scikit_learns():
     random = np.random.RandomState(0)
     features, opinions, unseen = random.rand(60, 3) * 9, random.rand(60) * 100, random.rand(5, 3) * 12
-    model = Model("nferm", Svr((0, 1, 2))(Rated(features, opinions, np.arange(60), np.zeros(60))))
+    model = Model("nferm", Svr((0, 1, 2), 16000, 0.05, 0.1)(Rated(features, opinions, np.arange(60), np.zeros(60))))
     low, span = features.min(axis=0), np.ptp(features, axis=0)
     theirs = (
         SVR(C=16000, gamma=0.05).fit((features - low) / span * 2 - 1, opinions).predict((unseen - low) / span * 2 - 1)

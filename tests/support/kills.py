@@ -23,9 +23,9 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 import iqa_dask
+import iqa_dask.commands.score
 import iqa_dask.engine.scoring
-import iqa_dask.storage.zarr_table
-import iqa_dask.workflows.score
+import iqa_dask.results.zarr_table
 from iqa_dask.cli.session import invoke
 from iqa_dask.results import ledger
 from iqa_dask.storage.local import LocalStore
@@ -53,7 +53,7 @@ def exit_code(child):
 
 def drive(command, notes, fatal_step=None):
     """Notes each record that it is told of, and each write or deletion that it comes to."""
-    ledger.OBJECTS_A_ROLL_UP, steps = 3, iter(range(10**6))
+    ledger.OBJECTS_PER_ROLL_UP, steps = 3, iter(range(10**6))
     real_add = ledger.Ledger.add
 
     def add(self, records, name):
@@ -140,6 +140,11 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch, Apart(Path(scratch)) as apart:
         for worker in ("one", "two"):
             apart.worker(worker)
-        for name in ("duckdb", "xarray", "iqa_dask.cli.commands", "iqa_dask.workflows.results"):  # or each fork would
+        for name in (
+            "duckdb",
+            "xarray",
+            "iqa_dask.cli.commands",
+            "iqa_dask.commands.open_results",
+        ):  # or each fork would
             import_module(name)
         main(int(sys.argv[1]), Path(scratch), apart)

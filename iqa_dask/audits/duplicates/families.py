@@ -13,8 +13,8 @@ from iqa_dask.arrays import Array
 from iqa_dask.audits.duplicates.likeness import Likeness, Overview, likeness
 from iqa_dask.audits.duplicates.lineage import loser
 from iqa_dask.audits.duplicates.lineage.versions import Loser, Version
+from iqa_dask.images.perceptual_hash import turned_pixels
 from iqa_dask.images.provenance import Provenance
-from iqa_dask.metrics.perceptual_hash import turned_pixels
 
 TIE = "no better than the keeper"
 _MORE_CLIPPED, _BRIGHT = 0.001, 200
@@ -28,11 +28,11 @@ class Member(NamedTuple):
     size: int  # in bytes
     overview: Overview
     taken: str
-    extras: frozenset[str]
-    riches: frozenset[str]
+    extra_content: frozenset[str]
+    fidelity_features: frozenset[str]
 
 
-class Verdict(NamedTuple):
+class MemberVerdict(NamedTuple):
     place: int
     keeper: int  # of its family, which may be itself
     head: int  # the keeper of the whole group
@@ -54,7 +54,7 @@ class Sorter:
         self._likenesses: dict[frozenset[int], Likeness] = {}
         self._losers: dict[tuple[int, int], Loser | None] = {}
 
-    def verdicts(self, members: Sequence[Member]) -> Iterator[Verdict]:
+    def verdicts(self, members: Sequence[Member]) -> Iterator[MemberVerdict]:
         """For every member, in a group or not."""
         groups: list[list[_Family]] = []
         for family in self._families(members):
@@ -74,7 +74,7 @@ class Sorter:
 
     def _families(self, members: Sequence[Member]) -> list[_Family]:
         families: list[_Family] = []
-        for member in sorted(members, key=lambda member: -len(member.riches)):  # which wins a tie
+        for member in sorted(members, key=lambda member: -len(member.fidelity_features)):  # which wins a tie
             nearest = (families[at] for at in _nearest(member, [family.keeper for family in families]))
             family = next((one for one in nearest if self._likeness(one.keeper, member) == Likeness.SAME), None)
             if family is None:
@@ -93,11 +93,11 @@ class Sorter:
                 families.append(_Family(copy, is_outranked=lost is not None and not lost.is_first))
         return families
 
-    def _of_family(self, family: _Family, head: Member) -> Iterator[Verdict]:
+    def _of_family(self, family: _Family, head: Member) -> Iterator[MemberVerdict]:
         keeper = family.keeper
         if keeper is not head and self._likeness(head, keeper) == Likeness.NONE:
             head = keeper
-        yield Verdict(
+        yield MemberVerdict(
             keeper.place,
             keeper.place,
             head.place,
@@ -105,16 +105,16 @@ class Sorter:
         )
         for copy in family.copies:
             lost = self._loser(keeper, copy)
-            yield Verdict(copy.place, keeper.place, head.place, TIE if lost is None else lost.why)
+            yield MemberVerdict(copy.place, keeper.place, head.place, TIE if lost is None else lost.why)
 
     def _why_not_waste(self, copy: Member, keeper: Member) -> str:
         if (found := self._likeness(keeper, copy)) != Likeness.SAME:
             return str(found.value)
         if copy.taken and keeper.taken and copy.taken != keeper.taken:
             return "it was taken at another moment"
-        if copy.extras:
-            return f"it has {min(copy.extras)}, which was not compared"
-        if lacking := copy.riches - keeper.riches:
+        if copy.extra_content:
+            return f"it has {min(copy.extra_content)}, which was not compared"
+        if lacking := copy.fidelity_features - keeper.fidelity_features:
             return f"it has {min(lacking)}, which the keeper lacks"
         lost = self._loser(keeper, copy)
         if lost and (lost.is_first or lost.is_in_doubt):

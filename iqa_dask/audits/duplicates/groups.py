@@ -4,82 +4,65 @@ Files with the same bytes are found first, and the best of each then stands for 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import pyarrow as pa
 
 from iqa_dask.audits.duplicates.index import candidate_pairs, clusters_of
 from iqa_dask.audits.duplicates.links import link_facts
 from iqa_dask.audits.duplicates.preference import preference
-from iqa_dask.corpus.corpus import Corpus
+from iqa_dask.corpus.corpus import FILE_COLUMNS, Reader
+from iqa_dask.database.connection import Table
 from iqa_dask.images.formats import UNDEVELOPED
-from iqa_dask.storage.database import Table
+from iqa_dask.results.rows import ScoredRows
 from iqa_dask.tables import TEXT
 
-COLUMNS = ("group", "image", "keep", "kind", "why", "copy_of", "bytes", "width", "height")
+CSV_COLUMNS = ("group", "image", "keep", "kind", "why", "copy_of", "bytes", "width", "height")
 VERDICTS = pa.schema({"digest": TEXT, "place": pa.int64(), "keeper": pa.int64(), "head": pa.int64(), "why": TEXT})
 """Of each member of a cluster, by its place there. They hold for as long as the cluster has the same `digest`."""
-LARGEST_CLUSTER, _MOST_PIXELS = 100, 200_000_000
+MAX_CLUSTER_SIZE = 100
+_MAX_PIXELS = 200_000_000
 _VERSION = 2  # raise it whenever verdicts change, so that stored ones are made again
 _IS_UNDEVELOPED = rf"regexp_matches(lower(image), '\.({'|'.join(UNDEVELOPED)})$')"
 _STEM = r"regexp_replace(lower(image), '\.[^./]*$', '')"
 
 
 class Duplicates:
-    """`table` has `COLUMNS` for each member of a group, and its `row`, `score` and `has_twin`.
+    """`table` has `CSV_COLUMNS` for each member of a group, and its `row`, `score` and `has_twin`.
 
     A member is waste if it is a `copy_of` another. That other is never a copy itself.
     """
 
-    def __init__(self, corpus: Corpus, present: Table, hashes: str, confirm: Callable[[Table], Table]) -> None:
-        """`hashes` is SQL for each `row`'s `hash`. `confirm` takes the members of clusters, and returns `VERDICTS`."""
-        self._corpus, self._database, self._present = corpus, corpus.database, present
-        self._preference = preference(has_dates=corpus.reader.root("image").is_local)
+    def __init__(self, rows: ScoredRows, reader: Reader, present: Table, confirm: Callable[[Table], Table]) -> None:
+        """Find the groups. `confirm` takes the members of clusters, and returns `VERDICTS`."""
+        self._rows = rows
+        self._reader = reader
+        self._database = rows.database
+        self._present = present
+        self._preference = preference(has_dates=reader.root("image").is_local)
         twins = self._twins()
-        members = self._members(self._clusters(hashes, twins), twins)
+        members = self._members(self._clusters(twins), twins)
         self.verdicts = confirm(members)
-        self.unconfirmed = self._database.value(
-            f"SELECT count(*) FROM {members} ANTI JOIN {self.verdicts} USING (digest)"
-        )
         self.table = self._grouped(self._with_raw_files(self._families(members, twins), twins), twins, members)
 
     @property
     def wasted_bytes(self) -> int:
-        return int(self._database.value(f"SELECT coalesce(sum(bytes), 0) FROM {self.table} WHERE copy_of <> ''"))
-
-    @property
-    def groups(self) -> int:
-        return int(self._database.value(f"SELECT count(*) FROM {self.table} WHERE keep"))
-
-    def most_wasteful(self, groups: int, members: int) -> list[dict[str, Any]]:
-        """The first members of each group, with its `size` and what it has `wasted`."""
-        return self._database.rows(
-            f"""WITH chosen AS (
-                SELECT "group", count(*) AS size, coalesce(sum(bytes) FILTER (copy_of <> ''), 0) AS wasted
-                FROM {self.table} GROUP BY "group" ORDER BY wasted DESC, "group" LIMIT $groups
-            )
-            SELECT member.*, size, wasted FROM chosen JOIN {self.table} AS member USING ("group")
-            QUALIFY row_number() OVER (PARTITION BY "group" ORDER BY member.rowid) <= $members
-            ORDER BY wasted DESC, member.rowid""",
-            groups=groups,
-            members=members,
-        )
+        return int(self._database.fetch_value(f"SELECT coalesce(sum(bytes), 0) FROM {self.table} WHERE copy_of <> ''"))
 
     def _twins(self) -> Table:
         """Each `row` whose bytes another name has too. Its `original` is the best of those, or null if it is a link."""
-        alike = self._database.keep(
+        alike = self._database.create_table_as(
             "alike",
             f"""SELECT row, image, stamp, sha256, read_error FROM {self._present} WHERE sha256 IN (
                 SELECT sha256 FROM {self._present} WHERE sha256 IS NOT NULL AND bytes > 0
                 GROUP BY sha256 HAVING count(*) > 1
             )""",
         )
-        return self._database.keep(
+        return self._database.create_table_as(
             "twins",
             f"""WITH names AS (
                 SELECT *, has_hard_links OR count(*) OVER of_file > 1 AS is_linked,
                     is_symbolic OR row_number() OVER (of_file ORDER BY is_symbolic, {self._preference}) > 1 AS is_link
-                FROM {alike} JOIN {link_facts(self._corpus, f"SELECT row FROM {alike}")} USING (row)
+                FROM {alike} JOIN {link_facts(self._rows, self._reader, alike)} USING (row)
                 WINDOW of_file AS (PARTITION BY sha256, file)
             )
             SELECT row, is_linked, CASE WHEN NOT is_link THEN first_value(row) OVER (
@@ -88,14 +71,16 @@ class Duplicates:
             FROM names""",
         )
 
-    def _clusters(self, hashes: str, twins: Table) -> Table:
+    def _clusters(self, twins: Table) -> Table:
         """Among the sound files that stand for their bytes."""
-        sound = self._database.keep(
+        sound = self._database.create_table_as(
             "hashes",
-            f"""SELECT row, hash FROM {hashes} WHERE hash IS NOT NULL
+            f"""SELECT row, unhex(perceptual_hash) AS hash
+            FROM {self._rows.select("row", "perceptual_hash", "archived")}
+            WHERE perceptual_hash <> '' AND archived IS NOT TRUE
                 AND row IN (
                     SELECT row FROM {self._present} WHERE corrupted_since IS NULL AND read_error IS NULL
-                        AND width::BIGINT * height <= {_MOST_PIXELS} AND NOT {_IS_UNDEVELOPED}
+                        AND width::BIGINT * height <= {_MAX_PIXELS} AND NOT {_IS_UNDEVELOPED}
                 )
                 AND row NOT IN (SELECT row FROM {twins} WHERE original IS DISTINCT FROM row)""",
         )
@@ -105,17 +90,17 @@ class Duplicates:
 
     def _members(self, clusters: Table, twins: Table) -> Table:
         """With what a worker needs to read them. A very large cluster is cut, and its parts are not compared."""
-        return self._database.keep(
+        return self._database.create_table_as(
             "members",
             f"""WITH numbered AS (
                 SELECT row, sha256, cluster, has_hard_links, image, stamp,
-                    (row_number() OVER (PARTITION BY cluster ORDER BY row) - 1) // {LARGEST_CLUSTER} AS part
+                    (row_number() OVER (PARTITION BY cluster ORDER BY row) - 1) // {MAX_CLUSTER_SIZE} AS part
                 FROM {clusters} JOIN {self._present} USING (row)
-                JOIN {link_facts(self._corpus, f"SELECT row FROM {clusters}")} USING (row)
+                JOIN {link_facts(self._rows, self._reader, clusters)} USING (row)
                 WHERE NOT is_symbolic
             ),
             placed AS MATERIALIZED (
-                SELECT row, sha256, cluster, part, has_hard_links,
+                SELECT row, image, sha256, cluster, part, has_hard_links,
                     row_number() OVER (PARTITION BY cluster, part ORDER BY {self._preference}) - 1 AS place
                 FROM numbered
             ),
@@ -123,15 +108,15 @@ class Duplicates:
                 SELECT cluster, part, md5('{_VERSION}' || bit_xor(md5_number(place || hex(sha256)))) AS digest
                 FROM placed GROUP BY cluster, part HAVING count(*) > 1
             )
-            SELECT digest, place, placed.row, sha256, has_hard_links, image_path, image_size, image_stamp, image_at
-            FROM placed JOIN digests USING (cluster, part) JOIN {self._corpus.rows} AS listed
-                ON listed.rowid = placed.row
+            SELECT digest, place, image, sha256, has_hard_links, listed.*
+            FROM placed JOIN digests USING (cluster, part)
+            JOIN {self._rows.select("row", *FILE_COLUMNS["image"])} AS listed USING (row)
             ORDER BY cluster, part, place""",
         )
 
     def _families(self, members: Table, twins: Table) -> Table:
         """For each original `row` that may be in a group: the rows of its `keeper` and its `head`, and `why`."""
-        return self._database.keep(
+        return self._database.create_table_as(
             "families",
             f"""WITH confirmed AS MATERIALIZED (
                 SELECT own.row, keeper.row AS keeper, head.row AS head, why
@@ -151,8 +136,10 @@ class Duplicates:
             WHERE sha256 IS NOT NULL AND status <> 'damaged' AND corrupted_since IS NULL
                 AND (twin.row IS NULL OR original IS NOT NULL)
         )"""
-        raw_files = self._database.keep("raw_files", f"SELECT row, stem FROM {originals} WHERE is_undeveloped")
-        return self._database.keep(
+        raw_files = self._database.create_table_as(
+            "raw_files", f"SELECT row, stem FROM {originals} WHERE is_undeveloped"
+        )
+        return self._database.create_table_as(
             "families",
             f"""WITH beside AS MATERIALIZED (
                 SELECT developed.row, min(raw.row) AS raw FROM {originals} AS developed JOIN {raw_files} AS raw
@@ -175,7 +162,7 @@ class Duplicates:
         )
 
     def _grouped(self, families: Table, twins: Table, members: Table) -> Table:
-        return self._database.keep(
+        return self._database.create_table_as(
             "duplicates",
             f"""WITH files AS MATERIALIZED (
                 SELECT coalesce(twin.row, family.row) AS row, family.row AS original, keeper, head, why,
@@ -187,7 +174,7 @@ class Duplicates:
             named AS MATERIALIZED (
                 SELECT row, image, bytes, width, height, score, listed.reference
                 FROM (FROM {self._present} SEMI JOIN files USING (row))
-                JOIN (SELECT rowid AS row, reference FROM {self._corpus.rows}) AS listed USING (row)
+                JOIN {self._rows.select("row", "reference")} AS listed USING (row)
             ),
             judged AS (
                 SELECT file.row, head, keeper, own.image, own.bytes, own.width, own.height, own.score, kept.image

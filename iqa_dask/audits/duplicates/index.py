@@ -11,12 +11,12 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
+from iqa_dask.database.connection import Table
+from iqa_dask.images.perceptual_hash import MAX_DISTANCE, TURNS, turned_bits
 from iqa_dask.kernels.hamming import near_pairs
-from iqa_dask.metrics.perceptual_hash import FARTHEST, TURNS, turned_bits
-from iqa_dask.storage.database import Table
 
 WINDOW = 64
-_PAIRS_A_ROW = 2  # in each order; more would add little, since pairs only have to connect their cluster
+_PAIRS_PER_ROW = 2  # in each order; more would add little, since pairs only have to connect their cluster
 _WORDS = [f"word_{number}" for number in range(8)]
 _ENTRIES = pa.schema({"row": pa.int64()} | dict.fromkeys(_WORDS, pa.uint32()))
 PAIRS = pa.schema({"one": pa.int64(), "other": pa.int64()})
@@ -25,16 +25,16 @@ _SLICE = 1 << 18
 
 
 def candidate_pairs(hashes: Table) -> Table:
-    """`hashes` has each `row`'s `hash`, as the 33 bytes that the label of `PerceptualHash` spells."""
+    """`hashes` has each `row`'s `hash`, as the 33 bytes that `perceptual_hash` spells."""
     database = hashes.database
-    entries = database.load("entries", _ENTRIES, map(_entries, hashes.slices()))
-    found = database.create("pairs", PAIRS)
+    entries = database.from_slices("entries", _ENTRIES, map(_entries, hashes.slices()))
+    found = database.create_table("pairs", PAIRS)
     for key in _keys(len(entries)):
-        in_order = database.keep("in_order", f"FROM {entries} ORDER BY {key}")
-        for start, stop in in_order.stretches(_SLICE):
+        in_order = database.create_table_as("in_order", f"FROM {entries} ORDER BY {key}")
+        for start, stop in in_order.slice_bounds(_SLICE):
             found.append(_pairs_among(in_order.slice(start, stop + WINDOW)))
         in_order.drop()
-    pairs = database.keep(
+    pairs = database.create_table_as(
         "pairs",
         f"SELECT DISTINCT least(one, other) AS one, greatest(one, other) AS other FROM {found} WHERE one <> other",
     )
@@ -46,11 +46,15 @@ def candidate_pairs(hashes: Table) -> Table:
 def clusters_of(pairs: Table) -> Table:
     """Each `row` that is in a pair, with the least row that pairs lead to as its `cluster`."""
     database = pairs.database
-    links = database.keep("links", f"SELECT one AS row, other FROM {pairs} UNION ALL SELECT other, one FROM {pairs}")
-    clusters = database.keep("clusters", f"SELECT row, least(row, min(other)) AS cluster FROM {links} GROUP BY row")
+    links = database.create_table_as(
+        "links", f"SELECT one AS row, other FROM {pairs} UNION ALL SELECT other, one FROM {pairs}"
+    )
+    clusters = database.create_table_as(
+        "clusters", f"SELECT row, least(row, min(other)) AS cluster FROM {links} GROUP BY row"
+    )
     while True:
         # A cluster joins the least one that it touches, and rows follow theirs, so long chains halve in each round.
-        joins = database.keep(
+        joins = database.create_table_as(
             "joins",
             f"""SELECT own.cluster, min(theirs.cluster) AS joined FROM {links} AS link
             JOIN {clusters} AS own USING (row) JOIN {clusters} AS theirs ON theirs.row = link.other
@@ -61,7 +65,7 @@ def clusters_of(pairs: Table) -> Table:
             return clusters
         earlier, clusters = (
             clusters,
-            database.keep(
+            database.create_table_as(
                 "clusters",
                 f"""SELECT row, coalesce(second.joined, first.joined, own.cluster) AS cluster FROM {clusters} AS own
             LEFT JOIN {joins} AS first ON first.cluster = own.cluster
@@ -96,5 +100,5 @@ def _keys(count: int) -> Iterator[str]:
 
 def _pairs_among(entries: pa.Table) -> pa.Table:
     hashes = np.stack([np.asarray(entries[word]) for word in _WORDS], axis=1).view(np.uint64)
-    pairs = np.asarray(entries["row"])[near_pairs(hashes, WINDOW, FARTHEST, _PAIRS_A_ROW)]
+    pairs = np.asarray(entries["row"])[near_pairs(hashes, WINDOW, MAX_DISTANCE, _PAIRS_PER_ROW)]
     return pa.table(list(pairs.T), schema=PAIRS)

@@ -9,7 +9,7 @@ from PIL import Image
 from scipy.ndimage import gaussian_filter
 
 from iqa_dask.arrays import Array, Shape
-from iqa_dask.metrics.perceptual_hash import FARTHEST, TURNS, bits_of, coefficients, turned_bits, turned_pixels
+from iqa_dask.images.perceptual_hash import MAX_DISTANCE, TURNS, bits_of, coefficients, turned_bits, turned_pixels
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.metrics.ssim import local_ssim
 
@@ -63,7 +63,7 @@ class Overview:
 
 def likeness(one: Overview, other: Overview) -> Likeness:
     distance, turn = one.nearest_turn(other)
-    if distance > FARTHEST:
+    if distance > MAX_DISTANCE:
         return Likeness.NONE
     turned = turned_pixels(other.pixels, turn)
     shape = min(one.pixels.shape[0], turned.shape[0]), min(one.pixels.shape[1], turned.shape[1])

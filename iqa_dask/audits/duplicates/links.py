@@ -7,34 +7,34 @@ from typing import Any
 
 import pyarrow as pa
 
-from iqa_dask.corpus.corpus import Corpus, file_of
-from iqa_dask.storage.database import Table
+from iqa_dask.corpus.corpus import FILE_COLUMNS, Reader, file_of
+from iqa_dask.database.connection import Table
+from iqa_dask.results.rows import ScoredRows
 from iqa_dask.tables import TEXT, from_rows
 
 _FACTS = pa.schema({"row": pa.int64(), "file": TEXT, "is_symbolic": pa.bool_(), "has_hard_links": pa.bool_()})
-_AT_ONCE = 20_000
+_ROWS_PER_SLICE = 20_000
 
 
-def link_facts(corpus: Corpus, rows: str) -> Table:
+def link_facts(rows: ScoredRows, reader: Reader, chosen: Table) -> Table:
     """`rows` is SQL for some `row` numbers. Those with the same `file` are names of one file."""
-    listed = corpus.database.keep(
+    listed = rows.database.create_table_as(
         "looked_at",
-        f"""SELECT rowid AS row, image_path, image_size, image_stamp, image_at FROM {corpus.rows}
-        WHERE rowid IN ({rows})""",
+        f"FROM {rows.select('row', *FILE_COLUMNS['image'])} WHERE row IN (SELECT row FROM {chosen})",
     )
 
     def slices() -> Iterator[pa.Table]:
-        for piece in listed.slices(size=_AT_ONCE):
-            yield from_rows(((row["row"], *_facts(corpus, row)) for row in piece.to_pylist()), _FACTS)
+        for piece in listed.slices(size=_ROWS_PER_SLICE):
+            yield from_rows(((row["row"], *_facts(reader, row)) for row in piece.to_pylist()), _FACTS)
 
-    facts = corpus.database.load("links", _FACTS, slices())
+    facts = rows.database.from_slices("links", _FACTS, slices())
     listed.drop()
     return facts
 
 
-def _facts(corpus: Corpus, row: Mapping[str, Any]) -> tuple[str, bool, bool]:
+def _facts(reader: Reader, row: Mapping[str, Any]) -> tuple[str, bool, bool]:
     own = f"row {row['row']}"
-    if (location := corpus.reader.location(file_of(row, "image"))) is None:
+    if (location := reader.location(file_of(row, "image"))) is None:
         return own, False, False
     if not location.is_local:
         return ascii(location.url), False, False

@@ -9,7 +9,8 @@ import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.images.exif import exif_orientation
-from iqa_dask.images.header import Header, damaged, unsupported
+from iqa_dask.images.header import Header
+from iqa_dask.images.refusals import damaged, unsupported
 
 _GAP = rb"(?:\s|#[^\n]*\n)+"
 _BINARY_PNM = re.compile(rb"P([56])" + (_GAP + rb"(\d+)") * 3 + rb"\s")

@@ -9,9 +9,10 @@ import numpy as np
 from iqa_dask.arrays import Array
 from iqa_dask.images.colour_spaces import coded_space
 from iqa_dask.images.extras import extra_library
-from iqa_dask.images.header import Header, damaged, unsupported, zeroed
+from iqa_dask.images.header import Header
 from iqa_dask.images.readers.common import open_with_pillow
 from iqa_dask.images.readers.heif_items import Items
+from iqa_dask.images.refusals import damaged, unsupported, zeroed
 
 _HEVC, _AV1 = b"hvc1", b"av01"
 _OTHER_CODECS = {b"avc1": "H.264", b"vvc1": "H.266", b"j2k1": "JPEG 2000", b"jpeg": "JPEG", b"unci": "raw samples"}

@@ -7,9 +7,10 @@ import simplejpeg
 
 from iqa_dask.arrays import Array
 from iqa_dask.images.exif import exif_colours, exif_orientation
-from iqa_dask.images.header import Header, unsupported
+from iqa_dask.images.header import Header
 from iqa_dask.images.readers import jpeg_segments as jpeg
 from iqa_dask.images.readers.jpeg_integrity import ZERO_RUN, first_segments, tidied
+from iqa_dask.images.refusals import unsupported
 
 _HEIGHT_LATER = b"\xff\xdc\0\4"  # a DNL segment
 

@@ -7,8 +7,9 @@ import imagecodecs
 import numpy as np
 
 from iqa_dask.arrays import Array
-from iqa_dask.images.header import Header, damaged, unsupported, zeroed
+from iqa_dask.images.header import Header
 from iqa_dask.images.readers.boxes import box
+from iqa_dask.images.refusals import damaged, unsupported, zeroed
 
 _START, _CODING_STYLE, _TILE_PART, _DATA, _END = b"\xff\x4f\xff\x51", b"\xff\x52", b"\xff\x90", b"\xff\x93", b"\xff\xd9"
 _CMYK, _OTHER_SPACES = 12, {14: "CIE Lab", 19: "CIE Jab", 21: "ROMM RGB"}

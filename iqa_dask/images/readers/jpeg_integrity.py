@@ -8,10 +8,10 @@ picture data. What comes out is the same picture with nothing stray in it, which
 import re
 from typing import NamedTuple
 
-from iqa_dask.images.header import damaged, zeroed
 from iqa_dask.images.readers import jpeg_segments as jpeg
 from iqa_dask.images.readers.jpeg_scans import Coding, Scan, read_tables
 from iqa_dask.images.readers.jpeg_segments import Frame, Segment, segments_from
+from iqa_dask.images.refusals import damaged, zeroed
 from iqa_dask.kernels.huffman import INVALID
 
 ZERO_RUN = bytes(32)  # more than one block takes

@@ -7,8 +7,8 @@ import numpy as np
 import simplejpeg
 
 from iqa_dask.arrays import Array
-from iqa_dask.images.header import damaged
 from iqa_dask.images.readers.jpeg_segments import HUFFMAN, Frame, Segment, segments_from
+from iqa_dask.images.refusals import damaged
 from iqa_dask.kernels.huffman import INVALID, walk_band, walk_blocks
 
 _AC = 4  # tables 0 to 3 are for DC, and 4 to 7 for AC

@@ -7,9 +7,10 @@ import imagecodecs
 from iqa_dask.arrays import Array
 from iqa_dask.images.colour_spaces import SRGB_PRIMARIES, ColourSpace, coded_curve
 from iqa_dask.images.exif import exif_colours
-from iqa_dask.images.header import Header, unsupported
+from iqa_dask.images.header import Header
 from iqa_dask.images.readers.boxes import box, boxes
 from iqa_dask.images.readers.libjxl import ColourEncoding, decoding
+from iqa_dask.images.refusals import unsupported
 
 _RGB, _GREY, _BY_GAMMA = 0, 1, 65535
 _LARGEST_EXIF = 1 << 17  # more than a JPEG can hold

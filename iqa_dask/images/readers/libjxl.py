@@ -13,7 +13,7 @@ import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.errors import ONCE, RowError
-from iqa_dask.images.header import damaged
+from iqa_dask.images.refusals import damaged
 
 _SUCCESS, _NEEDS_INPUT, _NEEDS_BUFFER = 0, 2, 5
 _BASIC_INFO, _COLOUR, _FULL_IMAGE = 0x40, 0x100, 0x1000

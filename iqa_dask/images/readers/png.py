@@ -12,7 +12,8 @@ import numpy as np
 from iqa_dask.arrays import Array
 from iqa_dask.images.colour_spaces import SRGB_PRIMARIES, ColourSpace, coded_space
 from iqa_dask.images.exif import exif_orientation
-from iqa_dask.images.header import Header, damaged, unsupported
+from iqa_dask.images.header import Header
+from iqa_dask.images.refusals import damaged, unsupported
 
 _LARGEST_PROFILE = 1 << 24
 _END = b"\0\0\0\0IEND\xae\x42\x60\x82"

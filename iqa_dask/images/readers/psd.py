@@ -9,8 +9,9 @@ import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.images.colour_spaces import lab_to_srgb
-from iqa_dask.images.header import Header, damaged, unsupported
+from iqa_dask.images.header import Header
 from iqa_dask.images.readers.boxes import Fields
+from iqa_dask.images.refusals import damaged, unsupported
 
 _BITMAP, _GREY, _INDEXED, _RGB, _CMYK, _DUOTONE, _LAB = 0, 1, 2, 3, 4, 8, 9
 _COLOURS = {_BITMAP: 1, _GREY: 1, _INDEXED: 1, _RGB: 3, _CMYK: 4, _DUOTONE: 1, _LAB: 3}

@@ -11,8 +11,9 @@ import numpy as np
 from iqa_dask.arrays import Array
 from iqa_dask.errors import RowError
 from iqa_dask.images.extras import extra_library
-from iqa_dask.images.header import Header, zeroed
+from iqa_dask.images.header import Header
 from iqa_dask.images.readers.tiff_strips import check_strips
+from iqa_dask.images.refusals import zeroed
 
 Crop = tuple[int, int, int, int]  # top, left, height and width, within what LibRaw develops
 

@@ -12,10 +12,11 @@ import tifffile
 from iqa_dask.arrays import Array
 from iqa_dask.images.colour_spaces import lab_to_srgb
 from iqa_dask.images.exif import exif_colours
-from iqa_dask.images.header import Header, damaged, unsupported, zeroed
+from iqa_dask.images.header import Header
 from iqa_dask.images.readers.common import header_of, pillow_image
 from iqa_dask.images.readers.raw import open_dng, open_raw
 from iqa_dask.images.readers.tiff_strips import check_strips
+from iqa_dask.images.refusals import damaged, unsupported, zeroed
 
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _CMYK, _YCBCR, _LAB, _ICC_LAB = 0, 1, 2, 3, 5, 6, 8, 9
 _COLOURS = {_WHITE_IS_ZERO: 1, _GREY: 1, _PALETTE: 1, _RGB: 3, _YCBCR: 3, _LAB: 3, _ICC_LAB: 3, _CMYK: 4}

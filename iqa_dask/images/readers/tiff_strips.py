@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from iqa_dask.images.header import damaged, zeroed
 from iqa_dask.images.readers.jpeg_integrity import tidied
 from iqa_dask.images.readers.jpeg_segments import END_BYTES, START_BYTES
+from iqa_dask.images.refusals import damaged, zeroed
 
 _FAX, _LZW, _JPEG = (3, 4), 5, (7, 34892)
 _ZERO_RUN = bytes(16)  # neither LZW nor fax coding ever writes one

@@ -1,0 +1,166 @@
+"""`audit`: a scoring job, compared with what the last one remembered."""
+
+import logging
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any
+
+from iqa_dask.audits import history as names
+from iqa_dask.audits.baseline import Baseline
+from iqa_dask.audits.comparison import Comparison, RunInfo
+from iqa_dask.audits.duplicates.confirming import confirm_clusters
+from iqa_dask.audits.duplicates.groups import Duplicates
+from iqa_dask.audits.findings import FINDINGS, Evidence
+from iqa_dask.audits.findings_table import find_all
+from iqa_dask.audits.history import History
+from iqa_dask.audits.sightings import files_seen, masters_seen, unlisted_folders
+from iqa_dask.audits.stored import StoredAudit
+from iqa_dask.audits.summary import COUNTS, count_all, describe_run, extend_trend
+from iqa_dask.audits.verification import Verification, parse_share
+from iqa_dask.commands.options import AuditOptions
+from iqa_dask.commands.signatures import takes
+from iqa_dask.errors import UnfinishedError
+from iqa_dask.job.dry_run import DryRun
+from iqa_dask.job.outcome import ExitStatus
+from iqa_dask.job.prepare import prepare_job
+from iqa_dask.job.run import Job
+from iqa_dask.metrics import registry
+from iqa_dask.reports.report import Report
+from iqa_dask.reports.thumbnails import update_thumbnails
+from iqa_dask.results.columns import PERCEPTUAL_HASH
+from iqa_dask.storage.location import Location
+
+_FIRST_VERSION_WITH_HASHES = 3
+_BASELINE_IS_LOST = (
+    "What the last audit remembered is lost, so corruption that stood or is new cannot be told; "
+    "see its findings.csv under runs/. The next audit goes on from this one."
+)
+log = logging.getLogger(__name__)
+
+
+@takes(AuditOptions)
+def audit(options: AuditOptions) -> dict[str, Any]:
+    """Score what is new or changed in an archive, compare it with the last audit, and write a report under `out`.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Returns
+    -------
+    dict
+        What `latest/summary.json` holds. Limits in `fail_on` that were passed are under "breaches".
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from sklearn.datasets import load_sample_images
+    >>> archive = Path(load_sample_images().filenames[0]).parent
+    >>> summary = audit(archive, out="audits", workers=1)
+    >>> summary["counts"]["total"], summary["counts"]["damaged"]
+    (2, 0)
+    """
+    return run(options)[0]
+
+
+def run(options: AuditOptions) -> tuple[dict[str, Any], ExitStatus]:
+    share = parse_share(options.verify)
+    with _prepare(options) as job:
+        if not share and any(limit.name.endswith("corrupted") for limit in job.limits):
+            log.warning("Without --verify no unchanged file is read again, so the limit on corrupted can find little.")
+        with job.writing():
+            return _audit(job, history_of(options), share, options.keep)
+
+
+def dry_run(options: AuditOptions) -> DryRun:
+    parse_share(options.verify)
+    with _prepare(options) as job:
+        return job.dry_run()
+
+
+def history_of(options: AuditOptions) -> History:
+    return History(Location.of(options.out, options.out_options))
+
+
+def _prepare(options: AuditOptions) -> AbstractContextManager[Job]:
+    return prepare_job(
+        options,
+        options.archive,
+        options.out,
+        required_metrics=[registry.FOR_AUDITS],
+        hidden_columns=[PERCEPTUAL_HASH],
+        counts=COUNTS,
+        graded_counts=[finding.name for finding in FINDINGS if finding.needs_grades],
+    )
+
+
+def _audit(job: Job, history: History, share: float, runs_to_keep: int) -> tuple[dict[str, Any], ExitStatus]:
+    started = datetime.now(UTC)
+    database = job.database
+
+    # Load what the last audit remembered.
+    previous = history.previous()
+    remembered = history.baseline(database, previous, names.FILES)
+    has_baseline = remembered is not None
+    old_files = remembered or Baseline.empty(database)
+    old_masters = history.baseline(database, previous, names.MASTERS) or Baseline.empty(database)
+    if previous and previous["format_version"] < _FIRST_VERSION_WITH_HASHES:
+        log.warning("This audit reads every image once more, to hash it for finding near duplicates.")
+
+    # Score what is new or changed, and read a share of the rest again.
+    verification = Verification(share, old_files, old_masters)
+    rows = job.run(verification.choose)
+
+    # Compare the files and their masters with what was remembered.
+    name = History.name(rows.plan.run, started)
+    old_trend = previous["trend"] if previous else []
+    kept_runs = [*(point["run"] for point in old_trend), name][-runs_to_keep:]
+    this_run = RunInfo(name, started, kept_runs[0], job.grading.identity)
+    unlisted = unlisted_folders(rows)
+    files = Comparison(
+        files_seen(rows, job.corpus.has_unique_names), old_files, unlisted, job.corpus.is_in_scope, this_run
+    )
+    old_files.table.drop()
+    # Masters are seen only through their copies, so none is ever taken to have gone.
+    masters = Comparison(masters_seen(rows), old_masters, unlisted, lambda name: False, this_run)
+
+    # Find the copies, and then the findings.
+    old_verdicts = history.table(database, previous, names.CONFIRMED)
+    duplicates = Duplicates(rows, job.corpus.reader, files.present, partial(confirm_clusters, job, old_verdicts))
+    findings = find_all(Evidence(rows, files, masters, duplicates.table, bool(job.faults.outage)), has_baseline)
+
+    # Sum it up.
+    counts = count_all(rows, files, findings, job.scored, verification.count(rows))
+    exit_status = ExitStatus.of(rows, job.faults, job.limits, counts)
+    if previous and not has_baseline and not exit_status.problem:
+        exit_status = replace(exit_status, problem=_BASELINE_IS_LOST)
+    summary = describe_run(this_run, job, rows, counts)
+    summary["previous"] = previous["run"] if previous and has_baseline else None
+    summary["breaches"] = exit_status.breaches
+    summary["wasted_bytes"] = duplicates.wasted_bytes
+    summary["trend"] = extend_trend(old_trend, old_files.identity, summary, this_run.scale)[-runs_to_keep:]
+    summary["has_new_scale"] = has_baseline and not files.has_same_scale
+
+    stored = StoredAudit(summary, findings, duplicates.table, files.next_baseline())
+    report = Report(rows, stored)
+    page = report.render(update_thumbnails(job, report))
+    csv_files = stored.write_csv_files()
+
+    # Store the run. Its summary goes last, since that is what makes it the one that the next audit goes on from.
+    job.confirm_lease()
+    if not job.faults.outage:
+        history.remember(name, names.FILES, stored.files)
+        history.remember(name, names.MASTERS, masters.next_baseline())
+        history.remember(name, names.FINDINGS_TABLE, findings)
+        history.remember(name, names.DUPLICATES_TABLE, duplicates.table)
+        history.remember(name, names.CONFIRMED, duplicates.verdicts)
+    history.record(summary, page, csv_files)
+    if job.report:
+        job.report.write(page)
+    if job.faults.outage:
+        unfinished = history.folder(name) / names.REPORT
+        raise UnfinishedError(f"The audit is not finished, and {unfinished} has it so far: {job.faults.outage}")
+    history.prune(kept_runs)
+    return summary, exit_status

@@ -1,0 +1,13 @@
+"""Which files are shards, told by their names."""
+
+_ENDINGS = {
+    "tar": (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tar.zst"),
+    "zip": (".zip",),
+    "parquet": (".parquet", ".pq"),
+}
+
+
+def shard_format(name: str) -> str:
+    """Return `tar`, `zip` or `parquet`, or nothing if the name is no shard's."""
+    name = name.lower()
+    return next((format for format, endings in _ENDINGS.items() if name.endswith(endings)), "")

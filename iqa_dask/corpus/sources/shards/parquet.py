@@ -1,0 +1,128 @@
+"""The rows of a Parquet file with a column of encoded images, as bytes or as Hugging Face's struct."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from iqa_dask.bounds import check_growth
+from iqa_dask.corpus.sources.shards.members import Member, Sample, Wanted, lost
+from iqa_dask.errors import CorruptError, RowError, UsageError, parsing, unknown
+
+_PART_BYTES, _PART_ROWS, _ROWS_AT_ONCE = 1 << 26, 2000, 64
+_GROWTH = 10  # times the usual limit, since a picture that repeats is stored once
+_NO_IMAGE = RowError("missing", "The row holds no image, or only its path; write the file with the images embedded.")
+
+
+def opened(stream: Any) -> pq.ParquetFile:
+    """Raises `CorruptError`."""
+    with parsing():
+        return pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 23, pre_buffer=False)
+
+
+def image_columns(schema: pa.Schema) -> list[str]:
+    def holds_bytes(kind: pa.DataType) -> bool:
+        if pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0:
+            kind = kind.field("bytes").type
+        return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind))
+
+    return [field.name for field in schema if holds_bytes(field.type)]
+
+
+def chosen_sides(schema: pa.Schema, given: Mapping[str, str], name: str) -> dict[str, str]:
+    columns, sides = image_columns(schema), dict(given)
+    if strangers := [title for title in sides.values() if title not in columns]:
+        raise unknown(f"column of images in {name}:", strangers[0], columns)
+    if "reference" in columns and len(columns) > 1 and sides.get("image") != "reference":
+        sides.setdefault("reference", "reference")
+    free = [title for title in columns if title not in sides.values()]
+    usual = [title for title in free if title.lower() in ("image", "distorted", "img", "jpg")] or free
+    if "image" not in sides and len(usual) != 1:
+        raise UsageError(f"{name} has the columns {', '.join(columns)}; choose one with --column image=NAME.")
+    return sides if "image" in sides else sides | {"image": usual[0]}
+
+
+def parts(file: pq.ParquetFile) -> list[range]:
+    """Of its row groups, each worth a task."""
+    found, first, size, rows = [], 0, 0, 0
+    for number in range(file.num_row_groups):
+        group = file.metadata.row_group(number)
+        size, rows = size + group.total_byte_size, rows + group.num_rows
+        if size >= _PART_BYTES or rows >= _PART_ROWS or number == file.num_row_groups - 1:
+            found.append(range(first, number + 1))
+            first, size, rows = number + 1, 0, 0
+    return found
+
+
+def samples(file: pq.ParquetFile, groups: range, wanted: Wanted, name: str, size: int) -> Iterator[Sample]:
+    """A row's key is its column `key`, or else its number."""
+    schema = file.schema_arrow
+    if absent := [title for title in (*wanted.sides.values(), *(wanted.carried or ())) if title not in schema.names]:
+        raise unknown(f"column of {name}:", absent[0], schema.names)
+    carried = [field.name for field in schema if _is_plain(field.type)] if wanted.carried is None else wanted.carried
+    titles = list(dict.fromkeys([*wanted.sides.values(), *carried, *({"key"} & set(schema.names))]))
+    for group in groups:
+        numbers = _numbers(file, group)
+        check_growth(name, size, file.metadata.row_group(group).total_byte_size, _GROWTH)
+        rows = _rows(file, group, titles)
+        for number in numbers:
+            row = next(rows, None)
+            contents = {side: _bytes_of(row[title]) for side, title in wanted.sides.items()} if row else {}
+            error = _NO_IMAGE if row else lost("this row cannot be read")
+            members = {
+                side: Member(str(number), len(data or b""), number, f"{group} {title}", error=None if data else error)
+                for side, title in wanted.sides.items()
+                for data in [contents.get(side)]
+            }
+            if reference := members.get("reference"):
+                reference = reference._replace(name=f"{number}::{wanted.sides['reference']}")
+            fields = {title: row[title] for title in carried if title != "key"} if row else {}
+            key = number if not row or row.get("key") is None else row["key"]
+            yield Sample(
+                str(key), members["image"], reference, fields, {side: data for side, data in contents.items() if data}
+            )
+
+
+def cells(file: pq.ParquetFile, detail: str, wanted: Sequence[int]) -> dict[int, bytes]:
+    """By row number, those of one row group and column that can be read."""
+    group, _, title = detail.partition(" ")
+    remaining, found = set(wanted), {}
+    for number, row in zip(_numbers(file, int(group)), _rows(file, int(group), [title]), strict=False):
+        if number in remaining:
+            found[number] = _bytes_of(row[title]) or b""
+        if len(found) == len(remaining):
+            break
+    return found
+
+
+def _numbers(file: pq.ParquetFile, group: int) -> range:
+    *before, own = (file.metadata.row_group(number).num_rows for number in range(group + 1))
+    return range(sum(before), sum(before) + own)
+
+
+def _rows(file: pq.ParquetFile, group: int, titles: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """They end early at damage."""
+    try:
+        with parsing():
+            for batch in file.iter_batches(_ROWS_AT_ONCE, row_groups=[group], columns=titles, use_threads=False):
+                yield from batch.to_pylist()
+    except CorruptError:
+        return
+
+
+def _bytes_of(cell: Any) -> bytes | None:
+    data = cell.get("bytes") if isinstance(cell, dict) else cell
+    return data if isinstance(data, bytes) else None
+
+
+def _is_plain(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    tests = (
+        pa.types.is_integer,
+        pa.types.is_floating,
+        pa.types.is_boolean,
+        pa.types.is_string,
+        pa.types.is_large_string,
+    )
+    return any(test(kind) for test in tests)

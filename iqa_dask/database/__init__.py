@@ -1,0 +1,1 @@
+"""The driver's tables: DuckDB and spooled Arrow files, on a local scratch folder."""

@@ -1,0 +1,46 @@
+"""What a listing left out, said before work begins."""
+
+import logging
+
+from iqa_dask.corpus.corpus import Corpus
+from iqa_dask.corpus.listing import ARCHIVES, OTHER_FILES
+from iqa_dask.results.rows import ScoredRows
+from iqa_dask.text import counted
+
+_REFERENCES_NAMED = 5
+log = logging.getLogger(__name__)
+
+
+def mention_left_out(corpus: Corpus) -> None:
+    """Log the files that were skipped and the references that have no copy, once all of them are known."""
+    if not corpus.is_complete:
+        return
+    if corpus.skipped:
+        kinds = ", ".join(f"{kind}: {count:,}" for kind, count in corpus.skipped.most_common())
+        hint = " Use --all-files for images that lack an extension." if corpus.skipped[OTHER_FILES] else ""
+        if corpus.skipped[ARCHIVES]:
+            hint += " Use --open-archives for the images inside tar, zip and Parquet files."
+        log.info(f"Skipped {counted(corpus.skipped.total(), 'file')} ({kinds}).{hint}")
+    if corpus.unused_references is not None and (unused := len(corpus.unused_references)):
+        names = ", ".join(corpus.unused_references.slice(0, _REFERENCES_NAMED)["name"].to_pylist())
+        if unused > _REFERENCES_NAMED:
+            names += ", ..."
+        log.warning(f"{counted(unused, 'reference has', 'references have')} no copy: {names}")
+
+
+def mention_refused(rows: ScoredRows) -> None:
+    """Warn of the rows that the listing alone rules out, in a dry run, which has no summary to tell of them."""
+    of_images = rows.select("row", "image", status="listed_status", reason="listed_reason")
+    refused = f"FROM {of_images} WHERE status IS NOT NULL"
+    if any(metric.needs_reference for metric in rows.plan.metrics):
+        of_pairs = rows.select("row", "image", "listed_pair_status", "listed_pair_reason", "listed_status")
+        refused += f"""
+            UNION ALL SELECT * EXCLUDE (listed_status) FROM {of_pairs}
+            WHERE listed_status IS NULL AND listed_pair_status IS NOT NULL"""
+    by_status = rows.database.fetch_rows(
+        f"""SELECT status, count(*) AS count, arg_min(image, row) AS image, arg_min(reason, row) AS reason
+        FROM ({refused}) GROUP BY status ORDER BY status"""
+    )
+    for found in by_status:
+        images = counted(found["count"], "image")
+        log.warning(f"{images} would be {found['status']}, such as {found['image']}: {found['reason']}")

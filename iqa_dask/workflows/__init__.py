@@ -1,1 +1,0 @@
-"""What the commands do: one file each, readable from top to bottom."""
