@@ -10,7 +10,7 @@ install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/py
 # uv leaves Python to compile each module at its first import, which must then be kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench models piq clean
+.PHONY: demo test lint docs bench models piq clean
 
 demo: $(VENV)/.product
 	$(BIN)/iqa-dask demo
@@ -23,6 +23,10 @@ lint: $(VENV)/.tests
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual's tables of columns, statuses and findings come from their declarations.
+docs: $(VENV)/.product
+	$(BIN)/python -m recipes.manual_tables
 
 bench: $(VENV)/.peers
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -1,5 +1,6 @@
-"""Against the first release, which is taken from git and run with the same packages."""
+"""Against releases, which are taken from git and run with the same packages."""
 
+import json
 import os
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from benchmarks.measuring import in_turn, report
 from tests.support import pictures
 from tests.support.commands import ROOT
 
-FIRST_RELEASE = "743c6d6"
+FIRST_RELEASE, LATEST_RELEASE = "743c6d6", "8101fe7"
 _FSIMC_ON_REQUEST = """
 import sys, numpy, iqa_dask
 images = numpy.load(sys.argv[1])
@@ -25,11 +26,11 @@ for request in sys.stdin:
 
 
 @contextmanager
-def _both_versions():
+def _both_versions(release=FIRST_RELEASE):
     """A scratch folder, and the folders of today's code and the release's."""
     with tempfile.TemporaryDirectory() as scratch:
         (released := Path(scratch, "released")).mkdir()
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
+        archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True, check=True).stdout
         subprocess.run(["tar", "-x"], cwd=released, input=archive, check=True)
         yield Path(scratch), (ROOT, released)
 
@@ -39,8 +40,8 @@ def _within(code):
     return {"cwd": code, "env": environment | {"PYTHONPATH": str(code)}}
 
 
-def _run(code, *arguments):
-    subprocess.run([sys.executable, "-m", "iqa_dask", *arguments], capture_output=True, check=True, **_within(code))
+def _run(code, *arguments, module="iqa_dask"):
+    return subprocess.run([sys.executable, "-m", module, *arguments], capture_output=True, check=True, **_within(code))
 
 
 def fsimc():
@@ -76,3 +77,37 @@ def nothing_to_do():
         for title, command in (("A rerun with nothing to do", job), ("status", ["status"])):
             now, before = in_turn(*(partial(_run, code, *command, results[code]) for code in versions), rounds=9)
             report(f"{title}, 1,000 files: over the release's time", now / before, at_most=0.5, times=(now, before))
+
+
+def jobs_beside_the_latest():
+    with _both_versions(LATEST_RELEASE) as (scratch, versions):
+        inputs.write_pairs(scratch, 2000)
+        for number in range(60):
+            pictures.save(scratch / f"archive/{number}.jpg", inputs.photograph(4000, 3000, number), quality=92)
+        commands = {
+            "FSIMc job, 2,000 pairs": ["score", *pictures.pairing(scratch), "--metrics", "fsimc", "--out"],
+            "Audit of 60 JPEGs of 12 MP": ["audit", scratch / "archive", "--out"],
+        }
+        for title, command in commands.items():
+            runs = (lambda c=code, words=command: _run(c, *words, tempfile.mkdtemp(dir=scratch)) for code in versions)
+            now, before = in_turn(*runs, rounds=3)
+            report(f"{title}: over the latest release's time", now / before, at_most=1.05, times=(now, before))
+
+
+def the_driver_beside_the_latest():
+    with _both_versions(LATEST_RELEASE) as (scratch, versions):
+        peaks = {code: [] for code in versions}
+
+        def two_audits(code, count=200_000):
+            places = ["--out", tempfile.mkdtemp(dir=scratch), "--scratch", scratch / "scratch"]
+            for edition in range(2):
+                storage = [f"--source-option=count={count}", f"--source-option=edition={edition}"]
+                done = _run(code, "audit", "synthetic://archive", *storage, *places, module="benchmarks.synthetic")
+                peaks[code].append(json.loads(done.stderr.splitlines()[-1])["memory"])
+
+        for code in versions:
+            two_audits(code, count=100)
+        now, before = in_turn(*(partial(two_audits, code) for code in versions), rounds=3, warm=False)
+    title = "Two audits of 200,000 rows: over the latest release's"
+    report(f"{title} time", now / before, at_most=1.05, times=(now, before))
+    report(f"{title} memory", max(peaks[versions[0]]) / max(peaks[versions[1]]), at_most=1.05)

@@ -2,8 +2,9 @@
 
     python -m benchmarks.synthetic audit synthetic://archive --source-option count=1000 --out audits
 
-The storage has `count` files with names of 60 characters. Each `edition` changes another hundredth of them. The last
-line on standard error has the driver's peak memory, and the most that its scratch folder and the journal held.
+The storage has `count` files with names of 60 characters. Those after the first `distinct` are copies, and each
+`edition` changes another hundredth of them. The last line on standard error has the driver's peak memory, and the most
+that its scratch folder and the journal held.
 """
 
 import json
@@ -33,6 +34,7 @@ def content_of(number, edition=0):
 class Synthetic(Store):
     def __init__(self, options, base):
         self._count, self._edition = options.get("count", 0), options.get("edition", 0)
+        self._distinct = options.get("distinct", self._count)
 
     def walk(self, folder):
         if folder.count("/") == 2:
@@ -45,7 +47,7 @@ class Synthetic(Store):
         if not path.endswith(".pgm"):
             raise MissingError(path)
         number = int(path[-14:-4])
-        return Blob(content_of(number, number % 100 < self._edition), 19, self._stamp(number))
+        return Blob(content_of(number % self._distinct, number % 100 < self._edition), 19, self._stamp(number))
 
     def _stamp(self, number):
         return 1_700_000_000 * 10**9 + number * 1_000_003 + (number % 100 < self._edition)

@@ -45,10 +45,14 @@ def weights():
 @pytest.fixture(scope="session")
 def client():
     """Two worker processes, which the tests that break nothing share."""
+    import dask.config
     from distributed import Client, LocalCluster
+
+    from iqa_dask.engine.local import LESS_MONITORING
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with (
+        dask.config.set(LESS_MONITORING),
         LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.CRITICAL, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

@@ -30,11 +30,27 @@ from iqa_dask.models.backbone.weights import Folder
 def fsim(
     reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None, scale: int | None = None
 ) -> float:
-    """Similarity of phase congruency and gradients in luminance, from 0 to 1 for identical images.
+    """Measure the similarity of phase congruency and gradients in luminance.
 
     Zhang, Zhang, Mou and Zhang, "FSIM: a feature similarity index for image quality assessment", 2011.
-    Images are first shrunk by `scale`, by default to a shorter side near 256.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    scale : int, optional
+        The factor by which images are first shrunk. Default: to a shorter side near 256.
+
+    Returns
+    -------
+    float
+        From 0 to 1 for identical images.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> image = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
     >>> fsim(image, image // 2) < fsim(image, image) == 1
     True
@@ -45,8 +61,26 @@ def fsim(
 def fsimc(
     reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None, scale: int | None = None
 ) -> float:
-    """`fsim` with the similarity of colour as well.
+    """Measure `fsim` together with the similarity of colour.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    scale : int, optional
+        The factor by which images are first shrunk. Default: to a shorter side near 256.
+
+    Returns
+    -------
+    float
+        From 0 to 1 for identical images.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from iqa_dask import fsim
     >>> image = np.random.default_rng(0).integers(256, size=(64, 64, 3), dtype=np.uint8)
     >>> fsimc(image, image[..., ::-1]) < fsim(image, image[..., ::-1])
     True
@@ -61,11 +95,27 @@ def sff(
     data_range: float | None = None,
     model: ModelSource | Array = None,
 ) -> float:
-    """Fidelity of the independent components of 8 x 8 colour blocks, up to 1 for identical images.
+    """Measure the fidelity of the independent components of 8 x 8 colour blocks.
 
     Chang, Yang, Gan and Wang, "Sparse feature fidelity for perceptual image quality assessment", 2013.
-    `model` is a file from `train sff`, or an 8 x 192 matrix as an array or a .csv, .npy or .mat file.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    model : path or array, optional
+        A file from `train sff`, or an 8 x 192 matrix as an array or a .csv, .npy or .mat file.
+
+    Returns
+    -------
+    float
+        Up to 1 for identical images.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> image = np.random.default_rng(0).integers(256, size=(64, 64, 3), dtype=np.uint8)
     >>> sff(image, image // 2) < sff(image, image) == 1
     True
@@ -84,12 +134,33 @@ def sparq(
     scale: int | None = None,
     seed: int = 0,
 ) -> float:
-    """Agreement of sparse codes over a dictionary learned from the reference, from 0 to just under 1.
+    """Measure the agreement of sparse codes over a dictionary that is learned from the reference.
 
-    Guha, Nezhadarya and Ward, "Sparse representation-based image quality assessment", 2014. `salient` is
-    the share of patches compared. `symmetric` averages the score with that of the images swapped.
-    Images are first shrunk by `scale`, by default to a shorter side near 256.
+    Guha, Nezhadarya and Ward, "Sparse representation-based image quality assessment", 2014.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    symmetric : bool, optional
+        Average the score with that of the images swapped.
+    salient : float, optional
+        The share of patches that are compared.
+    scale : int, optional
+        The factor by which images are first shrunk. Default: to a shorter side near 256.
+    seed : int, optional
+        For the patches from which the dictionary is learned.
+
+    Returns
+    -------
+    float
+        From 0 to just under 1.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> image = np.random.default_rng(0).integers(256, size=(48, 48), dtype=np.uint8)
     >>> round(sparq(image, image), 3)
     1.0
@@ -109,11 +180,35 @@ def sss(
     c1: float = C1,
     c2: float = C2,
 ) -> float:
-    """Similarity of each block's weights on the atoms that explain the reference, up to 1.
+    """Measure the similarity of each block's weights on the atoms that explain the reference.
 
-    Zhang, Wang, Gu, Jiang, Ma and Gao, "Sparse structural similarity for objective image quality
-    assessment", 2015. `dictionary` is "global" (`model`, from `train sss`) or "reference" (K-SVD).
+    Zhang, Wang, Gu, Jiang, Ma and Gao, "Sparse structural similarity for objective image quality assessment", 2015.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    model : path, optional
+        A file from `train sss`, in place of the shipped model.
+    dictionary : {"global", "reference"}, optional
+        Use the atoms of the model, or learn them from the reference by K-SVD.
+    layers : int, optional
+        How many atoms explain a block.
+    sigma : float, optional
+        How slowly the layers' weights fall off, as exp(-layer**2 / sigma).
+    c1, c2 : float, optional
+        The constants of the similarity and of the pooling.
+
+    Returns
+    -------
+    float
+        Up to 1 for identical images.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> image = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
     >>> sss(image, image // 2) < sss(image, image) == 1
     True
@@ -122,11 +217,26 @@ def sss(
 
 
 def ssimulacra2(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None) -> float:
-    """How visible compression's artefacts are: 100 for identical images, with no lower bound.
+    """Measure how visible compression's artefacts are.
 
     SSIMULACRA 2.1, by J. Sneyers of Cloudinary, 2023. Its authors read 90 as visually lossless, 70 as high quality, 50
     as medium and 30 as low.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+
+    Returns
+    -------
+    float
+        100 for identical images, with no lower bound.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> image = np.indices((64, 64), np.uint8).sum(axis=0, dtype=np.uint8)
     >>> ssimulacra2(image, image // 32 * 32) < 50 < ssimulacra2(image, image) == 100
     True
@@ -135,8 +245,23 @@ def ssimulacra2(reference: ImageLike, distorted: ImageLike, *, data_range: float
 
 
 def psnr(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None) -> float:
-    """Peak signal-to-noise ratio over all channels, in decibels; infinite for identical images.
+    """Measure the peak signal-to-noise ratio over all channels.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+
+    Returns
+    -------
+    float
+        In decibels, and infinite for identical images.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> black = np.zeros((4, 4), np.uint8)
     >>> round(psnr(black, black + 1), 2)
     48.13
@@ -147,11 +272,28 @@ def psnr(reference: ImageLike, distorted: ImageLike, *, data_range: float | None
 def ssim(
     reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None, downsample: bool = False
 ) -> float:
-    """Structural similarity of the grey images, up to 1 for identical ones.
+    """Measure the structural similarity of the grey images.
 
-    Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility to structural
-    similarity", 2004. `downsample` judges at the viewing scale, as the FSIM and SFF papers' tables do.
+    Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility to structural similarity",
+    2004.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    downsample : bool, optional
+        Judge at the viewing scale, as the tables of the FSIM and SFF papers do.
+
+    Returns
+    -------
+    float
+        Up to 1 for identical images.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> image = np.arange(256, dtype=np.uint8).reshape(16, 16)
     >>> round(ssim(image, image // 2), 2)
     0.65
@@ -160,10 +302,25 @@ def ssim(
 
 
 def ms_ssim(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None) -> float:
-    """Structural similarity over five scales, from 0 to 1 for identical images.
+    """Measure structural similarity over five scales.
 
     Wang, Simoncelli and Bovik, "Multiscale structural similarity for image quality assessment", 2003.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+
+    Returns
+    -------
+    float
+        From 0 to 1 for identical images.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> image = np.indices((200, 200), np.uint8)[0]
     >>> ms_ssim(image, image // 16 * 16) < ms_ssim(image, image // 4 * 4) < 1
     True
@@ -172,11 +329,26 @@ def ms_ssim(reference: ImageLike, distorted: ImageLike, *, data_range: float | N
 
 
 def gmsd(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None) -> float:
-    """How unevenly the gradients differ: 0 for identical images, and higher is worse.
+    """Measure how unevenly the gradients differ.
 
-    Xue, Zhang, Mou and Bovik, "Gradient magnitude similarity deviation: a highly efficient perceptual
-    image quality index", 2014.
+    Xue, Zhang, Mou and Bovik, "Gradient magnitude similarity deviation: a highly efficient perceptual image quality
+    index", 2014.
 
+    Parameters
+    ----------
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+
+    Returns
+    -------
+    float
+        0 for identical images, and higher is worse.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> image = np.arange(256, dtype=np.uint8).reshape(16, 16)
     >>> gmsd(image, image)
     0.0
@@ -185,11 +357,26 @@ def gmsd(reference: ImageLike, distorted: ImageLike, *, data_range: float | None
 
 
 def nferm(image: ImageLike, *, data_range: float | None = None, model: ModelSource = None) -> float:
-    """Predicted opinion of compression, noise and blur. With the shipped model, 0 is pristine and 100 bad.
+    """Predict the opinion of an image's compression, noise and blur.
 
     Gu, Zhai, Yang and Zhang, "Using free energy principle for blind image quality assessment", 2015.
-    `model` is a file from `train nferm`.
 
+    Parameters
+    ----------
+    image : array, PIL image, path, URL or bytes
+        The image, which needs no reference.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    model : path, optional
+        A file from `train nferm`, in place of the shipped model.
+
+    Returns
+    -------
+    float
+        With the shipped model, 0 is pristine and 100 bad.
+
+    Examples
+    --------
     >>> from sklearn.datasets import load_sample_image
     >>> photograph = load_sample_image("china.jpg")
     >>> nferm(photograph) < nferm(photograph[::4, ::4].repeat(4, axis=0).repeat(4, axis=1))
@@ -199,8 +386,23 @@ def nferm(image: ImageLike, *, data_range: float | None = None, model: ModelSour
 
 
 def nferm_features(image: ImageLike, *, data_range: float | None = None) -> Array:
-    """NFERM's 23 features, in the order of the authors' code.
+    """Compute the features from which NFERM predicts.
 
+    Parameters
+    ----------
+    image : array, PIL image, path, URL or bytes
+        The image, which needs no reference.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+
+    Returns
+    -------
+    array
+        The 23 features, in the order of the authors' code.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> nferm_features(np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)).shape
     (23,)
     """
@@ -208,11 +410,25 @@ def nferm_features(image: ImageLike, *, data_range: float | None = None) -> Arra
 
 
 def free_energy(image: ImageLike, *, data_range: float | None = None) -> float:
-    """The entropy, in bits, of what each pixel's neighbours do not predict. Noise raises it; blur lowers it.
+    """Measure the entropy of what each pixel's neighbours do not predict.
 
-    The NFEQM of Gu, Zhai, Yang and Zhang, "Using free energy principle for blind image quality
-    assessment", 2015.
+    The NFEQM of Gu, Zhai, Yang and Zhang, "Using free energy principle for blind image quality assessment", 2015.
 
+    Parameters
+    ----------
+    image : array, PIL image, path, URL or bytes
+        The image, which needs no reference.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+
+    Returns
+    -------
+    float
+        In bits. Noise raises it, and blur lowers it.
+
+    Examples
+    --------
+    >>> import numpy as np
     >>> noise = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
     >>> free_energy(noise // 16) < free_energy(noise)
     True
@@ -228,12 +444,28 @@ def photo(
     network: bool | None = None,
     weights: Folder = None,
 ) -> float:
-    """The predicted opinion of a photograph, from 0 to 100 for the best, when it is seen whole.
+    """Predict the opinion of a photograph that is seen whole.
 
-    It needs no reference. `model` is a file from `train photo`. The network's weights come from the folder `weights`,
-    or are downloaded once. With `network=False`, or with a warning where they cannot be had, it uses hand-made
-    features.
+    Parameters
+    ----------
+    image : array, PIL image, path, URL or bytes
+        The image, which needs no reference.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    model : path, optional
+        A file from `train photo`, in place of the shipped model.
+    network : bool, optional
+        False uses hand-made features. Default: the network, or those with a warning if its weights cannot be had.
+    weights : path, optional
+        The folder that has the network's weights. Default: they are downloaded once.
 
+    Returns
+    -------
+    float
+        From 0 to 100 for the best.
+
+    Examples
+    --------
     >>> from sklearn.datasets import load_sample_image
     >>> photograph = load_sample_image("china.jpg")
     >>> photo(photograph // 8) < 40 < photo(photograph)

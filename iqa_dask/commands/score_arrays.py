@@ -56,6 +56,7 @@ def score_arrays(
 
     Examples
     --------
+    >>> import numpy as np
     >>> black = np.zeros((3, 8, 8), np.uint8)
     >>> score_arrays(black, black + 1, "psnr").psnr.values.round(2).tolist()
     [48.13, 48.13, 48.13]

@@ -18,17 +18,20 @@ from distributed.system import MEMORY_LIMIT
 
 from iqa_dask.options.shared import ClusterOptions
 
+# Dask's watch over itself shares the cores with the workers, and by default takes a fifteenth of one.
+LESS_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 _CONFIGURATION = {
     "distributed.scheduler.allowed-failures": 0,  # the job isolates a killer itself, with far fewer deaths
     "distributed.scheduler.work-stealing-interval": "100ms",
     # A worker's memory is images in use, which neither waiting nor spilling frees.
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.spill": False,
-    # Dask's watch over itself shares the cores with the workers, and by default takes a fifteenth of one.
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
-    "distributed.admin.system-monitor.interval": "2s",
-    "distributed.admin.system-monitor.gil.enabled": False,
+    **LESS_MONITORING,
 }
 _PRELOADED_MODULES = ("iqa_dask.engine.batch_task",)  # by all at once, not by each when its first task comes
 _DRIVER_MEMORY = _WORKER_MEMORY = 1 << 30

@@ -113,6 +113,7 @@ def metric(
 
     Examples
     --------
+    >>> import numpy as np
     >>> @metric(range=(0, 255))
     ... def brightness(image):
     ...     return image.mean()

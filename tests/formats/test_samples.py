@@ -56,6 +56,13 @@ def test_an_audit_goes_on_from_its_history(expected, client, server):
     assert len(list(Path("audits/runs").iterdir())) == 2
 
 
+@pytest.mark.parametrize("expected", _LATER[1:], ids=lambda file: file.stem, indirect=True)
+def test_an_audit_that_stored_its_hashes_as_a_metric_reads_nothing_again(expected, cli):
+    assert cli("status", "audits", "--json").json["metrics"] == ["photo"]
+    assert cli("list", "audits", "--finding", "damaged").out == f"{COPIES}/b.jpg\n"
+    assert cli("audit", COPIES, "--out", "audits", "--dry-run", "--json").json["done"] == 2
+
+
 def test_models_give_the_same_scores(expected, cli):
     assert scores_by_models() == approx(expected["models"], rel=5e-3)  # SSS's near-ties differ between processors
     pair = [f"{MASTERS}/a.png", f"{COPIES}/a.jpg", "--metrics", "psnr", "--calibration", "calibration.npz", "--json"]

@@ -3,7 +3,12 @@
 import os
 import signal
 import time
+import traceback
 from pathlib import Path
+
+
+def _is_inside(function):
+    return any(frame.name == function for frame in traceback.extract_stack())
 
 
 def dask_setup(worker):
@@ -15,6 +20,11 @@ def dask_setup(worker):
         if data.endswith(b"KILL"):
             os.kill(os.getpid(), signal.SIGKILL)
         if data.endswith(b"HANG"):
+            time.sleep(3600)
+        # Scoring has passed these, and the second look at them is what fails.
+        if data.endswith(b"KILL IN COPIES") and _is_inside("compare_cluster"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        if data.endswith(b"HANG IN REPORT") and _is_inside("draw_pictures"):
             time.sleep(3600)
         if data.endswith(b"WAIT"):
             gate = Path(os.environ["GATE"])
