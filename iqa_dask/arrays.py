@@ -11,7 +11,7 @@ Shape = tuple[int, int]
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
-    """An empty float32 array that starts on a cache line, so that no vector load straddles two."""
+    """Allocate an empty float32 array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape)
     spare = np.empty(size + 16, np.float32)
     start = -spare.ctypes.data % 64 // 4

@@ -8,7 +8,7 @@ from iqa_dask.errors import UsageError
 from iqa_dask.text import in_bytes
 
 LONGEST_LINE = 1_000_000  # bytes, of a table; also the size of a job file
-MOST_COLUMNS = 5_000
+MAX_COLUMNS = 5_000
 DEEPEST = 64  # levels of JSON or TOML
 _LARGEST_GROWTH, _ALWAYS_FITS = 100, 16_000_000
 
@@ -28,7 +28,7 @@ def check_depth(value: Any, what: str) -> None:
 
 
 def check_growth(name: str, stored: int, expanded: int, allowance: int = 1) -> None:
-    """`allowance` is for formats that compress far better than a zip."""
+    """Refuse a file that would expand too far. `allowance` is for formats that compress far better than a zip."""
     if expanded > allowance * max(_ALWAYS_FITS, _LARGEST_GROWTH * stored):
         raise UsageError(
             f"{name} would expand from {in_bytes(stored)} to {in_bytes(expanded)}, "

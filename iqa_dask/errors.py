@@ -46,7 +46,7 @@ class RowError(UsageError):
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Which says nothing about the data that was being read. C libraries report it each in their own words."""
+    """Tell whether an error is a lack of memory, which C libraries each report in their own words."""
     return isinstance(error, MemoryError) or bool(_NO_MEMORY.search(str(error)))
 
 
@@ -56,7 +56,7 @@ class CorruptError(Exception):
 
 @contextmanager
 def parsing() -> Iterator[None]:
-    """Of all that a library may raise, only what the bytes are to blame for becomes `CorruptError`."""
+    """Turn what a library raises into `CorruptError`, but only where the bytes are to blame."""
     try:
         yield
     except (IqaError, ImportError):
@@ -70,7 +70,7 @@ def parsing() -> Iterator[None]:
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> UsageError:
-    """The error for a name that is not among `known`, with the nearest one suggested."""
+    """Make the error for a name that is not among `known`, with the nearest one suggested."""
     choices = list(known)
     if near := get_close_matches(name.lower(), choices, n=1):
         return UsageError(f"Unknown {what} '{name}'; did you mean '{near[0]}'?")

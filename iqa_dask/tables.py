@@ -37,6 +37,7 @@ def in_python(*columns: ArrowColumn) -> Iterator[list[list[Any]]]:
 
 
 def mapped(function: Callable[..., Any], kind: pa.DataType, *columns: ArrowColumn) -> ArrowColumn:
+    """Apply a Python function to each row of some columns, holding only a few rows as objects at a time."""
     return pa.chunked_array([pa.array(map(function, *piece), kind) for piece in in_python(*columns)], kind)
 
 
@@ -45,7 +46,7 @@ def text(value: str | None) -> pa.Scalar:
 
 
 def joined(*pieces: ArrowColumn | str, between: str = "") -> ArrowColumn:
-    """Row by row, leaving out what is absent."""
+    """Join texts row by row, leaving out what is absent."""
     whole = text("")
     for piece in pieces:
         following = text(piece) if isinstance(piece, str) else piece.fill_null("")
@@ -55,7 +56,7 @@ def joined(*pieces: ArrowColumn | str, between: str = "") -> ArrowColumn:
 
 
 def where(condition: Array, value: str | ArrowColumn) -> ArrowColumn:
-    """Text in the chosen rows, and null elsewhere."""
+    """Put text in the chosen rows, and null elsewhere."""
     return pc.if_else(condition, text(value) if isinstance(value, str) else value, text(None))
 
 
@@ -72,11 +73,12 @@ def among(column: ArrowColumn, *values: str) -> Array:
 
 
 def numbers(column: ArrowColumn, absent: float = np.nan) -> Array:
+    """Convert a column of numbers, with `absent` for its nulls."""
     return np.asarray(column.fill_null(absent) if column.null_count else column)
 
 
 def as_numpy(column: ArrowColumn) -> Array:
-    """With '' for absent text and NaN for absent numbers."""
+    """Convert a column, with '' for absent text and NaN for absent numbers."""
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
         coded = column.fill_null("").combine_chunks().dictionary_encode()
         return np.asarray(coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()])
@@ -119,26 +121,27 @@ def side_by_side(rows: pa.Table, others: pa.Table | None) -> pa.Table:
 
 
 def positions(keys: ArrowColumn, within: ArrowColumn) -> ArrowColumn:
-    """Where each key first occurs, or null."""
+    """Find where each key first occurs, or null."""
     return pc.index_in(keys, within, skip_nulls=True)
 
 
 def groups(column: ArrowColumn) -> Array:
-    """A number for each distinct value, in order of appearance."""
+    """Assign a number for each distinct value, in order of appearance."""
     return np.asarray(pc.index_in(column, pc.unique(column)))
 
 
 def firsts(column: ArrowColumn) -> Array:
-    """Where each distinct value first occurs."""
+    """Find where each distinct value first occurs."""
     return np.asarray(np.unique(groups(column), return_index=True)[1])
 
 
 def attributes(part: pa.Schema | pa.Field) -> dict[str, Any]:
+    """Read what `with_attributes` attached to a table's schema or to a field."""
     return dict(json.loads((part.metadata or {}).get(_ABOUT, "{}")))
 
 
 def with_attributes(table: pa.Table, about: Mapping[str, Any], columns: Mapping[str, Any] | None = None) -> pa.Table:
-    """With attributes for the table, and for the named columns."""
+    """Attach attributes to the table, and to the named columns."""
     fields = (
         field.with_metadata({_ABOUT: json.dumps(columns[field.name])}) if columns and field.name in columns else field
         for field in table.schema
@@ -148,9 +151,9 @@ def with_attributes(table: pa.Table, about: Mapping[str, Any], columns: Mapping[
 
 @cache
 def spare_pandas() -> None:
-    """Arrow would import pandas, which takes half a second, only to see whether a list is a Series.
+    """Keep Arrow from importing pandas, which takes half a second, only to see whether a list is a Series.
 
-    It looks once, so pandas is hidden for that look. For processes that are ours alone.
+    It looks once, so pandas is hidden for that look. This is for processes that are ours alone.
     """
     sys.meta_path.insert(0, hiding := _HidingPandas())
     try:
@@ -183,7 +186,7 @@ def write_parquet(file: Path, schema: pa.Schema, slices: Iterable[pa.Table]) -> 
 
 
 def parquet_slices(stream: IO[bytes]) -> Iterator[pa.Table]:
-    """At least one. Raises `CorruptError` on reaching damage."""
+    """Yield an empty table with the schema, and then the rows. Raise `CorruptError` on reaching damage."""
     with parsing():
         file = pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 20, pre_buffer=False)
         yield file.schema_arrow.empty_table()

@@ -13,12 +13,12 @@ _SIGNATURE = re.compile(
 
 
 def printable(text: str) -> str:
-    """With every character that could steer a terminal written out."""
+    """Write out every character that could steer a terminal."""
     return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def without_secrets(text: str) -> str:
-    """With the passwords and signatures of any URLs removed."""
+    """Remove the passwords and signatures of any URLs."""
     return _SIGNATURE.sub(r"\1***", _USER.sub("***@", text)) if "://" in text else text
 
 
@@ -47,21 +47,21 @@ def in_bytes(size: float) -> str:
 
 
 def figure(value: float | None, decimals: int | None = None) -> str:
-    """By default with four decimals, or with one from 10 up."""
+    """Format a score, by default with four decimals, or with one from 10 up."""
     if value is None or value != value:
         return "–"
     return f"{value:.{(1 if abs(value) >= 10 else 4) if decimals is None else decimals}f}"
 
 
 def percent(share: float | None) -> str:
-    """A share is never shown as nothing unless it is."""
+    """Format a share. A share is never shown as nothing unless it is."""
     if share is None:
         return "–"
     return "<0.1%" if 0 < share < 0.001 else f"{share:.1%}"
 
 
 def finite(value: Any) -> Any:
-    """Nested figures, with null for those that are not finite."""
+    """Replace the figures that are not finite by null, at any depth."""
     if isinstance(value, dict):
         return {name: finite(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

@@ -111,13 +111,13 @@ class _Unclosed(io.BufferedReader):
 
 
 def decode_text(data: bytes, name: str, encoding: str | None = None, named_files: NamedFiles | None = None) -> str:
-    """`encoding` is for a file that is not Unicode."""
+    """Decode a whole file. `encoding` is for a file that is not Unicode."""
     stream = io.BytesIO(data)
     return "".join(TextFile(stream, name, encoding_of(sample_of(stream), name, encoding, named_files)).pieces())
 
 
 def sample_of(stream: IO[bytes]) -> bytes:
-    """The first lines, which hold any header, and some of the rest that are not ASCII."""
+    """Take the first lines, which hold any header, and some of the rest that are not ASCII."""
     stream.seek(0)
     head, lines = stream.read(_SAMPLE_BYTES) + stream.readline(_SAMPLE_BYTES), list[bytes]()
     while len(lines) < _SAMPLE_LINES and (piece := stream.read(_SAMPLE_BYTES) + stream.readline(_SAMPLE_BYTES)):
@@ -127,6 +127,7 @@ def sample_of(stream: IO[bytes]) -> bytes:
 
 
 def encoding_of(sample: bytes, name: str, stated: str | None, named_files: NamedFiles | None) -> str:
+    """Choose a file's encoding from a sample of it."""
     for mark, encoding in _MARKS:
         if sample.startswith(mark):
             return encoding
@@ -149,7 +150,7 @@ def encoding_of(sample: bytes, name: str, stated: str | None, named_files: Named
 
 
 def _by_named_files(sample: bytes, name: str, pages: tuple[str, ...], named_files: NamedFiles | None) -> str | None:
-    """The page in which most of them exist."""
+    """Choose the code page in which most of the named files exist."""
     found = {page: {file for file, exists in _files_in(sample, page, named_files).items() if exists} for page in pages}
     best = max(pages, key=lambda page: len(found[page]))
     for rival in pages:
@@ -174,7 +175,7 @@ def _western_unless_doubtful(sample: bytes, name: str, named_files: NamedFiles |
 
 
 def _looks_western(text: str) -> bool:
-    """There, accents come one or two at a time. Other scripts turn into strings of accents and signs."""
+    """Tell whether accents come one or two at a time. Other scripts turn into strings of accents and signs."""
     runs = re.findall(r"[^\0-\x7f]+", text.replace("\xa0", " "))
     odd = [run for run in runs if len(run) > 2 or (len(run) == 2 and not run.isalpha()) or set(run) & set("ƒ‚†‡ˆ‰‹›˜")]
     return len(odd) <= len(runs) / 5
@@ -199,6 +200,6 @@ def _tidy(text: str) -> str:
 
 
 def _is_mostly_utf8(sample: bytes) -> bool:
-    """Its accents would all be garbled in a code page, for the sake of a stray byte."""
+    """Tell whether text is UTF-8 but for stray bytes, for whose sake a code page would garble all its accents."""
     text = sample.decode(errors="surrogateescape")
     return len(re.findall("[^\0-\x7f\udc80-\udcff]", text)) >= len(re.findall("[\udc80-\udcff]", text))

@@ -47,7 +47,7 @@ class Baseline:
 
     @classmethod
     def read(cls, database: Database, stream: IO[bytes], date: str) -> "Baseline":
-        """`date` is that of the run which wrote it."""
+        """Read a baseline of any version. `date` is that of the run which wrote it."""
         slices = parquet_slices(stream)
         blank = next(slices)
         if "absent_since" not in blank.column_names:
@@ -61,7 +61,7 @@ class Baseline:
 
 
 def _from_version_1(rows: pa.Table, date: str) -> pa.Table:
-    """It had hashes as text, and no standing findings."""
+    """Migrate rows of version 1, which had hashes as text, and no standing findings."""
     kept = rows.select(["image", "status", "bytes", "stamp", "width", "height"])
     added = {
         "sha256": mapped(lambda digest: bytes.fromhex(digest) or None, pa.large_binary(), rows["sha256"]),

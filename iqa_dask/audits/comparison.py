@@ -62,6 +62,7 @@ class Comparison:
         )"""
 
     def next_baseline(self) -> Baseline:
+        """Make what the next audit is to remember: each file as it was last seen."""
         old_score = "{}" if self.has_same_scale else "NULL::DOUBLE"
         as_last_seen = ", ".join(
             f"CASE WHEN is_seen OR NOT was_known THEN {name} ELSE was_{name} END AS {name}"
@@ -81,7 +82,10 @@ class Comparison:
         return Baseline(table, self._run.scale)
 
     def _unmatched(self, seen: Table, was: Table, unlisted: Table, is_in_scope: Callable[[str], bool]) -> Table:
-        """Files that the baseline knows and this listing lacks. One `is_in_sight` if it would have been listed."""
+        """Select the files that the baseline knows and this listing lacks.
+
+        One `is_in_sight` if it would have been listed.
+        """
         lacking = self._database.create_table_as("lacking", f"FROM {was} ANTI JOIN {seen} USING (image)")
 
         def mark_scope(rows: pa.Table) -> pa.Table:
@@ -99,7 +103,7 @@ class Comparison:
         return unmatched
 
     def _moves(self, seen: Table, was: Table, unmatched: Table) -> Table:
-        """Each new `image` that is a file which has left its `origin`."""
+        """Select each new `image` that is a file which has left its `origin`."""
         return self._database.create_table_as(
             "moves",
             rf"""WITH gone AS MATERIALIZED (FROM {unmatched} WHERE is_in_sight AND sha256 IS NOT NULL),
@@ -137,6 +141,7 @@ class Comparison:
         )
 
     def _join_baseline(self, seen: Table, was: Table, moves: Table) -> Table:
+        """Put each file beside what is remembered of it, and judge whether it is corrupted, damaged or restored."""
         remembered = ", ".join(f"was.{name} AS was_{name}" for name in SCHEMA.names if name != "image")
         return self._database.create_table_as(
             "present",

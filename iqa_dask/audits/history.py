@@ -52,7 +52,7 @@ class History:
 
     @staticmethod
     def name(number: int, started: datetime) -> str:
-        """The number comes first, so that names stay in order when a clock is set back."""
+        """Name a run. The number comes first, so that names stay in order when a clock is set back."""
         return f"{number:06}-{started.astimezone(UTC):%Y%m%dT%H%M%SZ}"
 
     @staticmethod
@@ -66,7 +66,7 @@ class History:
         return summary
 
     def previous(self) -> dict[str, Any] | None:
-        """The summary of the newest finished run."""
+        """Read the summary of the newest finished run."""
         if summary := _read_summary(self.latest / SUMMARY):
             return summary
         # `latest/` is lost or damaged, and the runs have their own copies.
@@ -75,7 +75,7 @@ class History:
         return next((summary for summary in summaries if summary and summary["finished"]), None)
 
     def baseline(self, database: Database, summary: Mapping[str, Any] | None, name: str) -> Baseline | None:
-        """What the run of that summary remembered. None if there is no such run, or that is lost."""
+        """Read what the run of that summary remembered. Return None if there is no such run, or that is lost."""
         if summary is None:
             return None
         file = self.folder(summary["run"]) / name
@@ -88,7 +88,7 @@ class History:
             return None
 
     def table(self, database: Database, summary: Mapping[str, Any] | None, name: str) -> Table | None:
-        """One that the run of that summary stored, if it is there and whole."""
+        """Read a table that the run of that summary stored, if it is there and whole."""
         if summary is None:
             return None
         try:

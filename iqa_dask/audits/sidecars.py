@@ -20,7 +20,10 @@ class Sidecars:
         self._folder, self._archive = folder, archive
 
     def write(self, file: Location, row: Mapping[str, Any]) -> None:
-        """`row` has all the image's `findings`, the `causes` of its being poor, and its `score` if that runs to 100."""
+        """Write an image's sidecars.
+
+        `row` has all the image's `findings`, the `causes` of its being poor, and its `score` if that runs to 100.
+        """
         keywords = [
             *(finding.replace("_", " ") for finding in row["findings"]),
             *filter(None, row["causes"].split(", ")),
@@ -35,14 +38,17 @@ class Sidecars:
             target.write(content)
 
     def _mirrored(self, file: Location) -> str:
-        """A file that a manifest names outside its own folder goes under its whole address."""
+        """Return a file's path in the mirror.
+
+        A file that a manifest names outside its own folder goes under its whole address.
+        """
         path = file.url.removeprefix(self._archive.url.removesuffix("/") + "/")
         parts = re.split(r"[/\\]", path.replace("://", "/"))
         return "/".join(part.replace(".", "_") if part in (".", "..") else part for part in parts if part)
 
 
 def _stars(row: Mapping[str, Any]) -> int:
-    """0 is unrated."""
+    """Choose a rating from 1 to 5, or 0 for unrated."""
     if _ONE_STAR & set(row["findings"]):
         return 1
     return 0 if row["score"] is None else int(min(max(row["score"] // 20 + 1, 2), 5))

@@ -42,7 +42,7 @@ _lines = _Lines()
 
 
 def start() -> None:
-    """Libraries are silent, unless --debug is given."""
+    """Send our messages to standard error. Libraries are silent, unless --debug is given."""
     _lines.as_json = False
     _ours.handlers, _ours.propagate = [_lines], False
     _ours.setLevel(logging.INFO)
@@ -52,6 +52,7 @@ def start() -> None:
 
 
 def adjust(log_format: str | None, debug: bool) -> None:
+    """Apply --log-format and --debug, which may come before the command or after it."""
     _lines.as_json = log_format == "json" if log_format else _lines.as_json
     if debug:
         _ours.setLevel(logging.DEBUG)
@@ -65,6 +66,7 @@ def logs_json() -> bool:
 
 @contextmanager
 def progress() -> Iterator[Callable[[int, int], None]]:
+    """Yield a callback that shows progress: as a bar on a terminal, and as a line now and then in a log."""
     with _bar() if sys.stderr.isatty() and not logs_json() else _plain_lines() as show:
         yield show
 

@@ -21,6 +21,7 @@ _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
 def read_job(
     where: str, options: Mapping[str, Any], commands: Mapping[str, Any], encoding: str | None = None
 ) -> tuple[str, list[str]]:
+    """Read a job file, and return the command that it names and that command's arguments."""
     file = Location.of(where, options)
     job = _keys(_expanded(read_toml(file, encoding), file), file)
     check_format(str(file), job.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
@@ -43,6 +44,7 @@ class _Arguments:
         self._positional = {_ALIASES.get(p.name, p.name): p for p in parameters if p.param_type_name == "argument"}
 
     def of(self, job: dict[str, Any]) -> list[str]:
+        """Turn a job's keys into flags, followed by the positional arguments."""
         job.pop("cluster", None)
         known = self._positional | self._parameters
         spellings = {p.name: key for key, p in known.items()} | {a: key for a, key in _ALIASES.items() if key in known}
@@ -73,6 +75,7 @@ class _Arguments:
         return [f"{flag}={text}" for text in self._texts(key, parameter, value, parameter.multiple)]
 
     def _texts(self, key: str, parameter: Any, value: Any, several: bool) -> list[str]:
+        """Write one key's value as the texts that its flag takes, with paths resolved."""
         takes_pairs = "=" in (parameter.metavar or "")
         if isinstance(value, dict) and takes_pairs:
             value = list(_pairs(value, as_json=parameter.metavar == "KEY=VALUE"))
@@ -87,6 +90,7 @@ class _Arguments:
         return list(map(self._resolved, texts)) if parameter.metavar in PATHS else texts
 
     def _resolved(self, path: str) -> str:
+        """Resolve a path against the job file's folder."""
         if re.search(r"[\x00-\x1f]", path):
             raise UsageError(
                 f"A path in {self._file} has a backslash that TOML reads as an escape; use / or single quotes."
@@ -100,6 +104,8 @@ class _Arguments:
 
 
 def _expanded(value: Any, file: Location) -> Any:
+    """Replace `${NAME}` and `${NAME:-default}` from the environment, in every text."""
+
     def replaced(found: re.Match[str]) -> str:
         escaped, name, default = found.groups()
         if escaped:
@@ -116,6 +122,7 @@ def _expanded(value: Any, file: Location) -> Any:
 
 
 def _keys(table: Mapping[str, Any], file: Location) -> dict[str, Any]:
+    """Spell a table's keys as keywords, whatever their case and hyphens."""
     plain = {key.strip().lower().lstrip("-").replace("-", "_"): value for key, value in table.items()}
     if len(plain) < len(table):
         raise UsageError(f"{file} gives one key in two spellings; keep one.")
@@ -123,6 +130,7 @@ def _keys(table: Mapping[str, Any], file: Location) -> dict[str, Any]:
 
 
 def _cluster(table: Any, job: Mapping[str, Any], file: Location) -> dict[str, Any]:
+    """Check the [cluster] table, and return its keys as if they stood above it."""
     if not isinstance(table, dict):
         raise UsageError(f"In {file}, cluster must be a [cluster] table, with keys such as workers or scheduler.")
     table = _keys(table, file)
@@ -136,6 +144,7 @@ def _cluster(table: Any, job: Mapping[str, Any], file: Location) -> dict[str, An
 
 
 def _pairs(table: Mapping[str, Any], as_json: bool, prefix: str = "") -> Iterator[str]:
+    """Flatten a table into KEY=VALUE texts."""
     for key, value in table.items():
         if as_json:
             yield f"{key}={json.dumps(value, default=str)}"

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def result(found: Any, as_json: bool, as_text: Callable[[Any], Iterator[str]]) -> None:
+    """Print a command's result, as JSON or through `as_text`."""
     if as_json or console.logs_json():
         print(json.dumps(finite(found), indent=None if console.logs_json() else 2, allow_nan=False))
     else:
@@ -31,7 +32,7 @@ def show(*lines: str) -> None:
 
 
 def paths(found: Iterable[str], end: bytes) -> None:
-    """Byte for byte for another program, and safely for a terminal."""
+    """Write paths byte for byte for another program, and safely for a terminal."""
     is_terminal = sys.stdout.isatty()
     for path in found:
         sys.stdout.buffer.write(os.fsencode(printable(path) if is_terminal else path) + end)
@@ -57,6 +58,7 @@ def dry_run(found: "DryRun", as_json: bool) -> int:
 
 
 def exit_code(status: "ExitStatus") -> int:
+    """Log why a job failed or which limits it passed, and return its exit code."""
     if problem := status.problem:
         log.error(problem)
         return 1

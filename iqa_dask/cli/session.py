@@ -21,6 +21,7 @@ class Stopped(BaseException):
 
 
 def main() -> NoReturn:
+    """Run the command line of this process, and exit with its code."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     for stream in (sys.stdout, sys.stderr):
@@ -40,6 +41,7 @@ def main() -> NoReturn:
 
 
 def invoke(arguments: Sequence[str]) -> int:
+    """Run one command, and return its exit code. An error is logged as one sentence."""
     from iqa_dask.cli.commands import parser
 
     console.start()
@@ -56,7 +58,10 @@ def invoke(arguments: Sequence[str]) -> int:
 
 
 def _postpone_collection() -> None:
-    """Imports make many objects and no garbage, and looking for it among them is a tenth of a short run."""
+    """Turn garbage collection off for the first seconds.
+
+    Imports make many objects and no garbage, and looking for it among them is a tenth of a short run.
+    """
     gc.disable()
     timer = threading.Timer(_STARTING_SECONDS, gc.enable)
     timer.daemon = True
@@ -64,6 +69,7 @@ def _postpone_collection() -> None:
 
 
 def _explained(error: Any) -> tuple[str, int]:
+    """Return an error's sentence and its exit code."""
     if isinstance(error, IqaError):
         return str(error), error.exit_code
     if is_out_of_memory(error):

@@ -9,7 +9,7 @@ Lines = Iterator[str]
 
 
 def table(rows: Sequence[Sequence[object]], texts: int = 1) -> Lines:
-    """The first `texts` columns are aligned left, and the rest right."""
+    """Lay out rows in columns. The first `texts` are aligned left, and the rest right."""
     cells = [[printable(f"{cell:,}" if isinstance(cell, int) else str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
@@ -82,7 +82,10 @@ def scores(summary: Mapping[str, Any]) -> Lines:
 
 
 def groups(summary: Mapping[str, Any]) -> Lines:
-    """The metric that decides what is poor stands beside the sizes, and each other has a table of its own."""
+    """Describe groups of copies.
+
+    The metric that decides what is poor stands beside the sizes, and each other has a table of its own.
+    """
     judge = summary["poor"]["judged_by"].removesuffix(" score")
     first, *others = sorted(summary["metrics"], key=lambda metric: metric != judge)
     by, found = " / ".join(summary["by"]), summary["groups"]
@@ -225,6 +228,6 @@ def _statuses(found: Mapping[str, Any]) -> Lines:
 
 
 def _figures_alike(values: Sequence[float | None]) -> list[str]:
-    """One metric's scores, all with the decimals that the largest would get."""
+    """Format one metric's scores, all with the decimals that the largest would get."""
     decimals = 1 if any(abs(value or 0) >= 10 for value in values) else 4
     return [figure(value, decimals) for value in values]

@@ -22,7 +22,10 @@ _UP_TO_FIRST_FOREIGN_FOLDER = re.compile(r"[\0-\x7f]*+[^/]+")
 
 
 def read_toml(file: Location, encoding: str | None) -> dict[str, Any]:
-    """A file that states an encoding for its tables was saved in that one too, unless it is Unicode."""
+    """Read a job file.
+
+    A file that states an encoding for its tables was saved in that one too, unless it is Unicode.
+    """
     if (entry := file.stat()) and entry.size > LONGEST_LINE:
         raise UsageError(f"{file} is over the limit of {in_bytes(LONGEST_LINE)} for a job file; check the path.")
     data = file.read()
@@ -33,7 +36,10 @@ def read_toml(file: Location, encoding: str | None) -> dict[str, Any]:
 
 
 def _parsed(text: str, file: Location) -> dict[str, Any]:
-    """Curly quotes and fixed spaces, which editors put in, are straightened only if the file is wrong with them."""
+    """Parse TOML.
+
+    Curly quotes and fixed spaces, which editors put in, are straightened only if the file is wrong with them.
+    """
     try:
         return _bounded(text, file)
     except tomllib.TOMLDecodeError as error:
@@ -48,6 +54,7 @@ def _parsed(text: str, file: Location) -> dict[str, Any]:
 
 
 def _bounded(text: str, file: Location) -> dict[str, Any]:
+    """Parse TOML, refusing what is nested so deeply that it would take very long."""
     if _LONG_KEY.search(_TEXT_OR_COMMENT.sub("", text)):  # whose time and memory grow with the square of its parts
         raise nested_too_deeply(str(file))
     try:
@@ -59,7 +66,10 @@ def _bounded(text: str, file: Location) -> dict[str, Any]:
 
 
 def _named_files(text: str, file: Location) -> dict[str, bool]:
-    """The folder of an output counts as well. Other storage is not asked, since the job holds its settings."""
+    """Tell whether each path with more than ASCII exists, which settles the file's encoding.
+
+    The folder of an output counts as well. Other storage is not asked, since the job holds its settings.
+    """
     found = {}
     for value in _texts(_parsed(text, file)):
         if not value.isascii() and (start := _UP_TO_FIRST_FOREIGN_FOLDER.match(value.replace("\\", "/"))):

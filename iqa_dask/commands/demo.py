@@ -66,7 +66,7 @@ def run(options: DemoOptions) -> Demo:
 
 
 def _write_samples(folder: Location) -> None:
-    """Files that are already right are left alone."""
+    """Write the sample images. Files that are already right are left alone."""
     if next(folder.walk(), None) and (folder / _NOTICE).read_if_present() != _CREDIT:
         raise UsageError(f"{folder} holds files that the demo did not write; choose a new or empty --out.")
     files = {_NOTICE: _CREDIT}
@@ -86,7 +86,7 @@ def _write_samples(folder: Location) -> None:
 
 
 def _load_sample(name: str) -> Image.Image:
-    """By its path, since importing scikit-learn takes longer than the demo's scoring."""
+    """Load a sample by its path, since importing scikit-learn takes longer than the demo's scoring."""
     package = find_spec("sklearn")
     assert package and package.origin
     with Image.open(Path(package.origin).parent / "datasets" / "images" / f"{name}.jpg") as image:

@@ -100,6 +100,7 @@ def run(options: EvaluateOptions) -> dict[str, Any]:
 
 
 def _database_names(places: Sequence[Location]) -> list[str]:
+    """Name each source by its file name, or by its whole path where those would clash."""
     names = [os.path.splitext(place.name)[0] for place in places]  # noqa: PTH122
     return names if len(set(names)) == len(names) else [str(place) for place in places]
 
@@ -107,7 +108,7 @@ def _database_names(places: Sequence[Location]) -> list[str]:
 def _read_scores(
     place: Location, rated: Location | None, selection: TableOptions, wanted: list[str]
 ) -> tuple[pa.Table, list[str]]:
-    """And the names of its scores."""
+    """Read results or a table, with its opinions, and return it with the names of its scores."""
     if place.stat():
         table, sheet = rating.read_table(place, selection)
         table, names = _with_scores(table, sheet, selection, wanted)
@@ -127,7 +128,10 @@ def _read_scores(
 def _with_scores(
     table: pa.Table, sheet: Sheet, selection: TableOptions, wanted: list[str]
 ) -> tuple[pa.Table, list[str]]:
-    """An exported table has our metrics as its scores. In any other, every column of numbers is one."""
+    """Find a table's scores, and parse them as numbers.
+
+    An exported table has our metrics as its scores. In any other, every column of numbers is one.
+    """
     taken = _NOT_SCORES | {plain(title) for title in selection.columns.values()}
     titles = [title for title in sheet.cells.column_names if title in table.column_names and plain(title) not in taken]
     if {"status", "reason"} <= set(table.column_names):
@@ -161,6 +165,7 @@ def _as_ratings(name: str, table: pa.Table, names: list[str]) -> Ratings:
 
 
 def _fit_calibration(ratings: Ratings, table: pa.Table, scale: tuple[float, float] | None, credit: str) -> Model:
+    """Fit each metric's mapping onto the opinions, as a model."""
     quality = rating.as_quality(ratings.opinions, rating.higher_is_better(table), scale)
     described = score_attributes(table.schema)
     arrays = {}

@@ -22,7 +22,7 @@ from iqa_dask.job.outputs import model_file
 from iqa_dask.job.training_data import TrainingData
 from iqa_dask.job.weights import load_weights_or_fall_back
 from iqa_dask.learning import detector, dictionary, ridge
-from iqa_dask.learning.head import Lessons, without_opinions
+from iqa_dask.learning.head import HeadFitter, without_opinions
 from iqa_dask.learning.rated import FOLDS, Fit, Rated, assess_split, figures, medians, predict_held_out
 from iqa_dask.learning.svr import Svr
 from iqa_dask.metrics import nferm
@@ -149,7 +149,7 @@ def _fit_photo(data: TrainingData, options: TrainOptions) -> Fitted:
         predicted = np.array(list(map(handmade.capped, uncapped, rated.features)))
     card = _validate(data, options, ridge.fit_ridge, rated, predicted, higher_is_better=True) | about
     card["poor"] = ridge.poor_threshold(predicted, quality)
-    card["images_fitted"] = min(len(predicted), ridge.MOST_ROWS)
+    card["images_fitted"] = min(len(predicted), ridge.MAX_ROWS)
     card["model"] = metric.attributes["model"]
     scale = {"higher_is_better": np.array(True), "poor_below": np.array(float(card["poor"]["below"]))}
     return Fitted(arrays | scale, card)
@@ -159,20 +159,20 @@ def _adapt_head(metric: Photo, rated: Rated, seed: int) -> tuple[Fitted, Array]:
     """Adapt the shipped head to the ratings, and return it with its cross-validated predictions."""
     # No fault sets a ceiling in it, since the user's ratings are to decide.
     base = {**metric.trained.arrays, "ceilings": np.array([[0.0], [100.0]])}
-    lessons = Lessons(base, rated.features)
-    is_adapted = lessons.known_to_base < _MAX_SHARE_KNOWN_TO_HEAD * len(rated.opinions)
+    fitter = HeadFitter(base, rated.features)
+    is_adapted = fitter.known_to_base < _MAX_SHARE_KNOWN_TO_HEAD * len(rated.opinions)
     if not is_adapted:
         log.info("The shipped head knows these photographs, which would flatter the figures; this one starts afresh.")
-        lessons = Lessons(without_opinions(base), rated.features)
+        fitter = HeadFitter(without_opinions(base), rated.features)
 
     def fit(rows: Array) -> dict[str, Array]:
-        return lessons.fit(np.flatnonzero(rows), rated.opinions[rows], rated.groups[rows])
+        return fitter.fit(np.flatnonzero(rows), rated.opinions[rows], rated.groups[rows])
 
     fold = folds(rated.groups, FOLDS, seed)
     predicted = np.empty(len(rated.groups))
     for number in np.unique(fold):
         test = fold == number
-        predicted[test] = head.opinions(head.widened(fit(~test)), lessons.points[test], np.zeros((test.sum(), 1)))
+        predicted[test] = head.opinions(head.widened(fit(~test)), fitter.points[test], np.zeros((test.sum(), 1)))
     about = {"adapted_from": metric.model_hash if is_adapted else None}
     return Fitted(fit(np.ones(len(fold), bool)), about), predicted
 

@@ -36,7 +36,7 @@ class ChunkCache:
 
 
 def broken_chunk(cause: str, cure: str) -> RowError:
-    """Tried again by every run, since a chunk that is restored changes no file's fingerprint."""
+    """Make an error that every run tries again, since a chunk that is restored changes no file's fingerprint."""
     return RowError("damaged", f"A chunk of the store is {cause}; {cure}.", ONCE)
 
 

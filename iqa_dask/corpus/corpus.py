@@ -59,28 +59,28 @@ class Reader:
         raise NotImplementedError
 
     def session(self, files: Sequence[File]) -> Read:
-        """A function, safe in threads, that reads the files of one batch and shares what they share."""
+        """Return a function, safe in threads, that reads the files of one batch and shares what they share."""
         raise NotImplementedError
 
     def identity(self, file: File) -> Hashable:
-        """Equal for files that one read serves."""
+        """Return a value that is equal for files that one read serves."""
         return file
 
     def witness(self, file: File) -> Location:
-        """An object that a worker must be able to see."""
+        """Name an object that a worker must be able to see."""
         raise NotImplementedError
 
     def location(self, file: File) -> Location | None:
-        """If it is a file of its own."""
+        """Return where a file is, if it is a file of its own."""
         return None
 
     def pixels(self, rows: pa.Table) -> Array:
-        """A guess for each row, to size batches before any header is read."""
+        """Guess each row's pixels, to size batches before any header is read."""
         compressed = mask(pc.match_substring_regex(rows["image"], _COMPRESSED))
         return np.asarray(numbers(rows["image_size"], 0) * np.where(compressed, 5.0, 0.7))
 
     def units(self, rows: pa.Table) -> Array | None:
-        """Where rows share chunks: a number for each row, equal for rows that are best read together."""
+        """Give equal numbers to the rows that share a chunk. Return None if rows share none."""
         return None
 
 
@@ -91,10 +91,10 @@ class Listing(Protocol):
     def count(self) -> int: ...
 
     def wait(self, seconds: float | None) -> bool:
-        """Whether it has ended. Raises if it failed."""
+        """Wait up to so long, and tell whether it has ended. Raise if it failed."""
 
     def corpus(self) -> "Corpus":
-        """Of the files so far."""
+        """Make a corpus of the files so far."""
 
 
 @dataclass
@@ -122,7 +122,7 @@ class Corpus:
         return self.unfinished is None
 
     def witnesses(self) -> list[list[Location]]:
-        """For each side, a few objects from all over the corpus."""
+        """Pick, for each side, a few objects from all over the corpus, which workers must be able to see."""
         found, step = [], len(self.rows) // _WITNESSES + 1
         for side, verdict in zip(SIDES, ("status", "pair_status"), strict=True):
             sample = self.database.fetch_rows(
@@ -143,7 +143,7 @@ def files_table(count: int, **columns: Any) -> pa.Table:
 def build_rows(
     database: Database, joined_files: str, unpaired: str = "NULL", remark: str = "NULL", order: str = ""
 ) -> Table:
-    """A corpus's rows, from SQL that joins the files `image` and `reference`.
+    """Build a corpus's rows, from SQL that joins the files `image` and `reference`.
 
     `unpaired` is the reason where there is no reference. A `pair_reason` without a `pair_status` is a `remark` on the
     choice of reference.

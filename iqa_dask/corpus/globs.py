@@ -9,7 +9,7 @@ from iqa_dask.storage.location import Location
 
 
 def split_glob(source: Location) -> tuple[Location, str] | None:
-    """The folder to list and the pattern below it."""
+    """Split a glob into the folder to list and the pattern below it."""
     if not (magic := re.search(r"[*?[]", source.url)):
         return None
     cut = source.url.rindex("/", 0, magic.start())
@@ -17,13 +17,16 @@ def split_glob(source: Location) -> tuple[Location, str] | None:
 
 
 def selector(selection: Selection) -> Callable[[str], bool]:
-    """Whether --include and --exclude let a name through."""
+    """Make a function that tells whether --include and --exclude let a name through."""
     included, excluded = matcher(selection.include), matcher(selection.exclude)
     return lambda name: (not selection.include or included(name)) and not excluded(name)
 
 
 def matcher(globs: Sequence[str]) -> Callable[[str], bool]:
-    """As in .gitignore, a glob without a slash matches at any depth, and a folder's covers its contents."""
+    """Make a function that tells whether any glob matches a path.
+
+    As in .gitignore, a glob without a slash matches at any depth, and a folder's covers its contents.
+    """
     patterns = []
     for glob in globs:
         has_folder = "/" in glob.rstrip("/")

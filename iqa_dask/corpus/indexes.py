@@ -37,7 +37,7 @@ class Index:
         return f"(SELECT * EXCLUDE (reference), rowid AS place FROM {self._files})"
 
     def selected(self, names: ArrowColumn) -> Array:
-        """Those that --include and --exclude let through. The others are counted."""
+        """Mark the names that --include and --exclude let through, and count the others."""
         if not self._selection.include and not self._selection.exclude:
             return np.ones(len(names), bool)
         chosen = mask(mapped(selector(self._selection), pa.bool_(), names))
@@ -54,7 +54,7 @@ class Index:
         return bool(self._database.fetch_value(f"SELECT count(reference.name) FROM {self._files}"))
 
     def corpus(self, reader: Reader, carried: Spool | None, unpaired: str = "") -> Corpus:
-        """`unpaired` is a reason of ours for rows without a reference, where all should have one."""
+        """Make the corpus. `unpaired` is a reason of ours for rows without a reference, where all should have one."""
         reason = unpaired or "The manifest names no reference for it; add one."
         lacking = f"CASE WHEN reference.name IS NULL THEN '{reason}' END"
         has_references = bool(unpaired) or self.has_references
@@ -95,7 +95,7 @@ class Carried:
 
 
 def _widest(kinds: set[pa.DataType]) -> pa.DataType:
-    """Whole numbers with gaps are floats."""
+    """Choose the type that holds every slice of a column. Whole numbers with gaps are floats."""
     if TEXT in kinds or kinds == {pa.null()}:
         return TEXT
     return next(iter(kinds)) if len(kinds) == 1 else pa.float64()

@@ -65,7 +65,7 @@ class FolderListing:
         self._thread.start()
 
     def wait(self, seconds: float | None = None) -> bool:
-        """Whether the listing has ended."""
+        """Wait up to so long, and tell whether the listing has ended."""
         self._thread.join(seconds)
         has_ended = not self._thread.is_alive()
         if self._failure:
@@ -74,7 +74,7 @@ class FolderListing:
 
     @property
     def files(self) -> str:
-        """SQL for the files so far, with the columns of `FILES` and `wanted`."""
+        """Write SQL for the files so far, with the columns of `FILES` and `wanted`."""
         return f"""(
             SELECT *, name AS path, NULL::BIGINT AS "at" FROM {self._files}
             ANTI JOIN {self._outputs} ON starts_with(name, prefix)
@@ -82,7 +82,7 @@ class FolderListing:
         )"""
 
     def skipped(self) -> Counter[str]:
-        """Once the listing has ended."""
+        """Count what was left out, by kind, once the listing has ended."""
         kept = self._database.fetch_value(f"SELECT count(*) FROM {self.files}") if len(self._outputs) else self.count
         return self._skipped + Counter({OWN_OUTPUT: self.count - kept})
 
@@ -131,7 +131,7 @@ class FolderListing:
         return name, entry.size, entry.stamp, status, entry.problem or None, entry.archived, wanted
 
     def _left_out_as(self, path: str, is_unlisted_folder: bool = False) -> str | None:
-        """None for an image, and nothing for a file that is not even counted."""
+        """Name the kind under which a file is skipped: None for an image, and nothing if it is not counted."""
         if self._hidden and path.startswith(self._hidden):
             return ""
         if self._glob and not is_unlisted_folder and not self._glob.match(path):
@@ -154,6 +154,7 @@ class FolderListing:
 
 
 def nothing_in(source: Location, skipped: Counter[str]) -> UsageError:
+    """Make the error for a source without images, with the cure that fits what was skipped."""
     if not +skipped:
         return UsageError(f"{source} does not exist or holds no images; check the path.")
     cure = "use --all-files if images lack an extension" if skipped[OTHER_FILES] else "check the path and any globs"

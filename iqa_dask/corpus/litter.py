@@ -24,7 +24,7 @@ class Litter:
         self._last = "", ""
 
     def kind(self, path: str) -> str:
-        """Under which the file is counted, or nothing if it is no litter."""
+        """Name the kind under which a file is skipped, or nothing if it is no litter."""
         path = self._prefix + path.lower()
         parent, _, name = path.rpartition("/")
         if _SYSTEM_FILE.fullmatch(name):
@@ -43,7 +43,7 @@ class Litter:
         return ""
 
     def _is_named(self, folder: str, names: re.Pattern[str]) -> bool:
-        """`*.lrdata` names such a folder, and `*` does not."""
+        """Tell whether a user's glob names this folder: `*.lrdata` does, and `*` does not."""
         return any(names.fullmatch(part) and fnmatchcase(folder, part) for part in self._named)
 
     def _is_wanted_of_library(self, inside: list[str]) -> bool:

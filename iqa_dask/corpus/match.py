@@ -23,14 +23,17 @@ class Match:
 
     @property
     def names(self) -> dict[str, int]:
-        """Of its named groups, with their numbers."""
+        """Map its named groups to their numbers."""
         return dict(self._pattern.groupindex)
 
     def reference_stem(self, name: str) -> str | None:
         return self.group(name, 1)
 
     def group(self, name: str, group: int | str) -> str | None:
-        """Each name earns a little time, so that a pattern which is slow on all of them is stopped too."""
+        """Search a name, and return one group.
+
+        Each name earns a little time, so that a pattern which is slow on all of them is stopped too.
+        """
         allowed, started = min(self._seconds_left + _SECONDS_PER_NAME, _MAX_SECONDS), time.thread_time()
         try:
             found = self._pattern.search(name, timeout=max(allowed, _SECONDS_PER_NAME))

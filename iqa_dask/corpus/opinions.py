@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 
 
 def read_table(file: Location, selection: TableOptions, scored: ArrowColumn | None = None) -> tuple[pa.Table, Sheet]:
-    """With its columns under their usual names. The header is the first line that names opinions or images.
+    """Read a table of opinions or scores, with its columns under their usual names. The header is the first line that
+    names opinions or images.
 
     `scored` has the names that it will be joined to, which settle its encoding.
     """
@@ -60,6 +61,7 @@ def read_table(file: Location, selection: TableOptions, scored: ArrowColumn | No
 
 
 def with_opinions(table: pa.Table, name: str, file: Location | None, selection: TableOptions) -> pa.Table:
+    """Return the table with opinions: its own, or those of `file` joined on."""
     if file is not None:
         rated = read_table(file, selection, table["image"] if "image" in table.column_names else None)[0]
         for side, columns in ((name, table.column_names), (file, rated.column_names)):
@@ -75,7 +77,7 @@ def with_opinions(table: pa.Table, name: str, file: Location | None, selection: 
 
 
 def with_opinions_from(table: pa.Table, title: str) -> pa.Table:
-    """Results that carried their opinions under another name."""
+    """Take the opinions from a column that results carried under another name."""
     if title not in table.column_names:
         raise unknown("column", title, table.column_names)
     sheet = Sheet("the results", table.select([title]), pa.array(range(1, len(table) + 1)))
@@ -89,7 +91,7 @@ def higher_is_better(table: pa.Table) -> bool:
 
 
 def reference_groups(table: pa.Table) -> Array:
-    """Numbered by the references' names, whatever the order of rows. A row without one is a group of its own."""
+    """Group the rows by their references' names, whatever their order. A row without one is a group of its own."""
     names = as_numpy(table["reference"]) if "reference" in table.column_names else np.full(len(table), "", object)
     group = np.unique(names, return_inverse=True)[1]
     return np.where(names == "", len(table) + np.arange(len(table)), group)
@@ -104,7 +106,7 @@ def distortions(table: pa.Table) -> Array:
 
 
 def as_quality(opinions: Array, higher: bool, scale: tuple[float, float] | None) -> Array:
-    """From 0 for the worst end of the scale to 100. Without a scale, the extremes are its ends."""
+    """Rescale opinions from 0 for the worst end of the scale to 100. Without a scale, the extremes are its ends."""
     low, high = sorted(scale) if scale else (np.nanmin(opinions), np.nanmax(opinions))
     if not low < high:
         raise UsageError("The scale of opinions has no width; give different ends, or opinions that differ.")
@@ -122,7 +124,7 @@ def _require_opinions(table: pa.Table, name: str, cure: str) -> None:
 
 
 def _joined(table: pa.Table, rated: pa.Table, file: Location) -> pa.Table:
-    """By path, and failing that by file name, as long as only one opinion fits."""
+    """Join opinions by path, and failing that by file name, as long as only one opinion fits."""
     rated = rated.filter(rated["image"].is_valid())
     forms: list[Callable[[ArrowColumn], ArrowColumn]] = [
         lambda names: pc.replace_substring_regex(pc.replace_substring(names, "\\", "/"), r"^\./", ""),

@@ -49,7 +49,7 @@ class Masters:
         )
 
     def choices(self, copies: Table, is_matched: bool) -> Table:
-        """For each copy that has candidates, its `master` and any `rival`, all by row number.
+        """Choose, for each copy that has candidates, its `master` and any `rival`, all by row number.
 
         With `is_matched`, the column `wanted` has the reference's path without its extension.
         """
@@ -81,7 +81,7 @@ class Masters:
         )
 
     def paired_rows(self, copies: Table, is_matched: bool, order: str) -> tuple[Table, Table]:
-        """The rows of a corpus, and the names of the references that no copy has."""
+        """Return the rows of a corpus, and the names of the references that no copy has."""
         choices, masters = self.choices(copies, is_matched), self.table
         wanted = "image.wanted" if is_matched else "stem_of(image.name)"
         rows = build_rows(
@@ -114,7 +114,10 @@ class Masters:
 
 
 def find_names(database: Database, names: Sequence[str], among: Sequence[str]) -> list[int | None]:
-    """For each name, the one place in `among` that pairing would choose. For lists that are in memory anyway."""
+    """Find, for each name, the one index in `among` that pairing would choose.
+
+    The lists must be small enough to hold.
+    """
     copies = database.from_arrow("names", pa.table({"name": pa.array(names, TEXT)}))
     known = database.from_arrow("known", pa.table({"name": pa.array(among, TEXT)}))
     masters = Masters(database, f"(SELECT name, rowid AS place FROM {known})", prefers_developed=False)

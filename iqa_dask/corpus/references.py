@@ -42,7 +42,10 @@ class References:
             self._list(reference)
 
     def corpus(self, images: str, order: str, typed: tuple[str, ...] = ()) -> Corpus:
-        """`images` is SQL for files, with the column `wanted` if there is a --match."""
+        """Pair images with these references.
+
+        `images` is SQL for files, with the column `wanted` if there is a --match.
+        """
         database, reader = self._database, FileReader(self._folder, self._root, typed)
         if self._single is not None:
             if self._own_name and order == BY_NAME and database.fetch_value(f"SELECT count(*) > 1 FROM {images}"):

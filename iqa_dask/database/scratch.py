@@ -22,7 +22,10 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 @contextmanager
 def scratch_folder(parent: str | os.PathLike[str] | None) -> Iterator[Path]:
-    """Writes that find the disk full, anywhere inside the block, become one sentence."""
+    """Make a scratch folder for the block.
+
+    Writes that find the disk full, anywhere inside the block, become one sentence.
+    """
     parent = Path(parent or os.environ.get("IQA_DASK_SCRATCH") or tempfile.gettempdir()).expanduser().absolute()
     try:
         parent.mkdir(parents=True, exist_ok=True)

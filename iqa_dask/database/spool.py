@@ -22,7 +22,7 @@ class Spool:
 
     @classmethod
     def of(cls, database: Database, slices: Iterable[pa.Table]) -> "Spool":
-        """At least one."""
+        """Spool some slices, of which there must be at least one."""
         remaining = iter(slices)
         first = next(remaining)
         spool = cls(database, first.schema)

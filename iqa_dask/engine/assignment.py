@@ -111,7 +111,7 @@ class RecordDraft:
 
     @contextmanager
     def catching(self, of_pair: bool = False) -> Iterator[None]:
-        """On a worker, record whatever the image, or with `of_pair` its reference, does wrong."""
+        """Record whatever the image, or with `of_pair` its reference, does wrong inside the block."""
         try:
             with blame_item():
                 yield

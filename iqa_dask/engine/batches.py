@@ -22,7 +22,10 @@ class Batches:
     towards the end, so that no worker is left working alone."""
 
     def __init__(self, rows: pa.Table, reader: Reader, cost: Array | float, rows_after: int = 0) -> None:
-        """`cost` is in nanoseconds a pixel. `rows_after` are in later slices of the job, and are taken to be alike."""
+        """Order the rows, and estimate their times.
+
+        `cost` is in nanoseconds a pixel. `rows_after` are in later slices of the job, and are taken to be alike.
+        """
         seconds = _ROW_SECONDS + reader.pixels(rows) * (_DECODING_COST + cost) * 1e-9
         self._seconds_after = rows_after * float(seconds.mean()) if rows_after else 0.0
         chunks = reader.units(rows)
@@ -37,11 +40,11 @@ class Batches:
 
     @property
     def seconds(self) -> float:
-        """Of work, to the end of the job."""
+        """Estimate the seconds of work that are left, to the end of the job."""
         return float(self._seconds[-1]) + self._seconds_after
 
     def cut(self, threads: Callable[[], int], max_rows: int) -> Iterator[slice]:
-        """Stretches of `order`."""
+        """Yield each batch, as a span of `order`."""
         start = 0
         while start < len(self.order):
             # A third of each thread's share of what is left, so that batches shrink towards the end.
@@ -59,7 +62,7 @@ class Batches:
 
 
 def _by_reference(rows: pa.Table, seconds: Array) -> Array:
-    """Units numbered from the one with the slowest row. A row with no reference is a unit of its own."""
+    """Rank the references, starting from the one with the slowest row. A row without one is a unit of its own."""
     units = np.where(valid(rows["reference_path"]), groups(rows["reference_path"]), len(rows) + np.arange(len(rows)))
     slowest = np.zeros(2 * len(rows))
     np.maximum.at(slowest, units, seconds)

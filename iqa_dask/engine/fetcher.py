@@ -16,7 +16,7 @@ from iqa_dask.corpus.corpus import File, Reader
 from iqa_dask.errors import ONCE, RowError
 from iqa_dask.results.records import OF_THIS_FILE
 from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
-from iqa_dask.storage.retry import hurrying
+from iqa_dask.storage.retry import without_retries
 
 _THREADS = 8
 _READ_AHEAD_BYTES = 1 << 26
@@ -69,12 +69,14 @@ class Fetcher:
             self._asked.put(None)
 
     def get(self, file: File) -> Content:
+        """Wait for a file, and return it or raise the `RowError` that reading it gave."""
         identity = self._identity(file)
         if identity not in self._held:
             self._start(identity, file)
         return self._held[identity].result()
 
     def done(self, file: File) -> None:
+        """Count one use of a file, and make room for the next ones if that was its last."""
         identity = self._identity(file)
         self._uses[identity] -= 1
         if self._uses[identity] <= 0 and self._held.pop(identity, None) is not None:
@@ -107,7 +109,7 @@ class Fetcher:
         if is_outage and time.monotonic() > self._first_failure + _GIVE_UP_AFTER:
             raise RowError("unavailable", self._last_error, ONCE)
         try:
-            with hurrying(is_outage):
+            with without_retries(is_outage):
                 data = self._read(file)
         except OutageError as error:
             self._first_failure = self._first_failure if self._failures else time.monotonic()
@@ -121,6 +123,7 @@ class Fetcher:
 
 
 def storage_row_error(error: MissingError | DeniedError | OutageError) -> RowError:
+    """Turn the storage's failure into a row's, which the next run tries again."""
     if isinstance(error, MissingError):
         return RowError("missing", str(error), ONCE)
     is_of_this_file = isinstance(error, DeniedError | BadFileError)

@@ -22,7 +22,7 @@ _Outcome = tuple[float, str, str, Array | None]
 def lazy_scores(
     reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int
 ) -> Any:
-    """From arrays shaped (n, height, width, channels): the values, notes and labels, each (n, metrics)."""
+    """Score arrays shaped (n, height, width, channels), giving an array of `_RESULT` shaped (n, metrics)."""
     distorted = dask.array.asarray(distorted)
     reference = distorted if reference is None else dask.array.asarray(reference)
     # The backbone is a node of the graph, since nobody knows yet where that will run.
@@ -60,6 +60,7 @@ def _score_block(
 def _tiled(
     reference: Any, distorted: Any, metrics: Sequence[Metric], data_range: float | None, tile_above: int, backbone: Any
 ) -> Any:
+    """Build the graph of one large image, as a row of the result."""
     shape = distorted.shape[:2]
     tiles = plan_tiles(shape, max(metric.halo(shape) for metric in metrics), tile_above)
     originals, copies = (

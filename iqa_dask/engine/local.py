@@ -38,7 +38,7 @@ _DRIVER_MEMORY = _WORKER_MEMORY = 1 << 30
 
 
 def workers_that_fit(cores: int, memory: int, threads: int) -> int:
-    """Dask's figures for both limits are the container's, where there is one."""
+    """Choose the number of workers. Dask's figures for both limits are the container's, where there is one."""
     return max(min(cores // threads, (memory - _DRIVER_MEMORY) // (_WORKER_MEMORY * threads)), 1)
 
 
@@ -74,7 +74,7 @@ def local_client(options: ClusterOptions, dashboard: bool, scratch: Path | None)
 
 
 def _stop(cluster: LocalCluster) -> None:
-    """Workers hold nothing worth waiting for: every write is whole or absent."""
+    """Kill the workers. Workers hold nothing worth waiting for: every write is whole or absent."""
     for nanny in cluster.workers.values():
         nanny.close_gracefully()
         with suppress(psutil.Error):
@@ -85,7 +85,10 @@ def _stop(cluster: LocalCluster) -> None:
 
 @contextmanager
 def _without_rerunning_main() -> Iterator[None]:
-    """Workers need nothing from the caller's script, so it needs no `if __name__ == "__main__"`."""
+    """Keep workers from importing the caller's script.
+
+    Workers need nothing from the caller's script, so it needs no `if __name__ == "__main__"`.
+    """
     main = sys.modules["__main__"]
     original, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
     try:
@@ -96,7 +99,7 @@ def _without_rerunning_main() -> Iterator[None]:
 
 @contextmanager
 def _blocking_sigint() -> Iterator[None]:
-    """Workers inherit the mask. Ctrl-C reaches the whole process group, and only the driver should answer it."""
+    """Start workers with SIGINT blocked, since Ctrl-C reaches the whole process group and is the driver's to answer."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

@@ -30,7 +30,10 @@ class Packing:
 
 
 def pack_segment(packing: Packing, planned: pa.Table) -> pa.Table:
-    """Returns a receipt for each file. Those of files that were packed are also stored, after their bytes."""
+    """Write one segment, and return a receipt for each file.
+
+    Those of packed files are also stored, after their bytes.
+    """
     rows = planned.to_pylist()
     files = [File(*(row[name] for name in File._fields)) for row in rows]
     writer = _ChunkWriter(packing, rows[0]["offset"])
@@ -64,7 +67,7 @@ def _bytes_to_pack(packing: Packing, content: Content, planned_length: int) -> t
 
 
 def as_tiff(pixels: Array, as_floats: bool) -> bytes:
-    """Uncompressed, so that its length is known beforehand. The chunks are compressed."""
+    """Encode pixels uncompressed, so that the length is known beforehand. The chunks are compressed."""
     import tifffile
 
     pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels

@@ -23,7 +23,7 @@ class PauseWatch:
         self._last_work = time.monotonic()
 
     def check(self) -> None:
-        """Asks the scheduler only once nothing has finished for a while."""
+        """Warn, and in the end raise, if workers are paused and nothing has finished for a while."""
         quiet = time.monotonic() - self._last_work
         if quiet < _QUIET_SECONDS:
             return

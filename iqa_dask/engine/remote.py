@@ -33,7 +33,7 @@ def scheduler_client(options: ClusterOptions) -> Iterator[Client]:
 
 
 def _wait_until_listening(options: ClusterOptions) -> None:
-    """A scheduler that is started together with the job may come up later. A bad address is left to the client."""
+    """Wait for a scheduler that was started together with the job. A bad address is left to the client."""
     try:
         place = get_address_host_port(str(options.scheduler))
     except (ValueError, NotImplementedError):
@@ -55,7 +55,7 @@ def _wait_until_listening(options: ClusterOptions) -> None:
 
 
 def security_of(options: ClusterOptions) -> Security | None:
-    """Without flags, Dask's own configuration applies."""
+    """Build TLS settings from the flags. Without those, Dask's own configuration applies."""
     if not options.tls_cert:
         return None
     roles = ("client", "scheduler", "worker")

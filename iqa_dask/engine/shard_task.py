@@ -35,7 +35,7 @@ class Indexed(NamedTuple):
 def index_part(
     folder: Location, part: Part, wanted: Wanted, selection: Selection, assignment: Assignment | None
 ) -> Indexed:
-    """With an assignment, every sample that can be is scored.
+    """Index a part of a shard. With an assignment, score every sample that is read on the way.
 
     The job finds the others undone, and reads them by the index.
     """
@@ -113,7 +113,7 @@ class _StreamScorer:
         self._waiting, self._bytes = [], 0
 
     def _rows(self) -> pa.Table:
-        """As the driver would make them from the index, and with nothing known."""
+        """Make the waiting samples' rows, as the driver would from the index, with nothing known of them."""
         count, columns = len(self._waiting), dict[str, Any]()
         for side in SIDES:
             files = files_of(self._shard, [getattr(sample, side) for sample in self._waiting], side)

@@ -43,7 +43,7 @@ def slurm_client(options: ClusterOptions) -> Iterator[Client]:
 
 
 def _check_accepted(script: str) -> None:
-    """dask-jobqueue only logs a job that is refused, and would leave us waiting for it."""
+    """Ask Slurm whether it takes the script, since dask-jobqueue only logs a refusal and would leave us waiting."""
     try:
         subprocess.run(["sbatch", "--test-only"], input=script, capture_output=True, text=True, check=True)
     except OSError:
@@ -55,7 +55,7 @@ def _check_accepted(script: str) -> None:
 
 @contextmanager
 def _replacing_ended_jobs(cluster: Any) -> Iterator[None]:
-    """dask-jobqueue goes on counting a job that has reached its wall time as one of its workers."""
+    """Submit jobs again that have reached their wall time, which dask-jobqueue goes on counting as workers."""
     stop = threading.Event()
 
     async def resubmit(ended: dict[Any, Any]) -> None:

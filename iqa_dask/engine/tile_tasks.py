@@ -65,7 +65,7 @@ def resize(whole: Whole, fit: Fit) -> Whole:
 
 
 def cut(whole: Whole, tile: Tile) -> Array:
-    """A view, which Dask copies only if another worker is to measure it."""
+    """Return a view, which Dask copies only if another worker is to measure it."""
     return np.ascontiguousarray(whole.pixels[tile.held.start : tile.held.stop])
 
 
@@ -81,6 +81,7 @@ def learn(metric: Metric, *surveys: Parts) -> Any:
 def measure_tile(
     assignment: Assignment, needs: Needs, tile: Tile, image: Strip, reference: Strip | None, *contexts: Any
 ) -> Measured:
+    """Measure one tile for each metric, giving each only the halo that it needs."""
     stamps: dict[File, Stamps] = {}
     distorted = _picture(assignment, image, tile, stamps)
     original = distorted if reference is None else _picture(assignment, reference, tile, stamps)

@@ -24,6 +24,7 @@ class Watchdog:
 
     @contextmanager
     def limit(self, seconds: float) -> Iterator[None]:
+        """End this process if the block takes longer than that."""
         with self._lock:
             if self._devnull is None:
                 self._devnull = os.open(os.devnull, os.O_WRONLY)

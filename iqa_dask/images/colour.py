@@ -14,7 +14,7 @@ _ROWS = 256  # at a time, so that a large scan needs no large temporaries
 
 
 def full_range(samples: Array, peak: int) -> Array:
-    """Samples of any depth as uint8 or uint16."""
+    """Scale samples of any depth as uint8 or uint16."""
     if peak in (0, np.iinfo(samples.dtype).max):
         return samples
     kind = np.uint8 if 255 % peak == 0 else np.uint16
@@ -23,7 +23,7 @@ def full_range(samples: Array, peak: int) -> Array:
 
 
 def opaque_srgb(samples: Array, header: Header) -> Array:
-    """Adds what it did to the header's notes."""
+    """Convert samples to sRGB on white, and add what was done to the header's notes."""
     has_alpha = samples.shape[2] in (2, 4) and not header.cmyk
     colour, alpha = (samples[..., :-1], samples[..., -1:]) if has_alpha else (samples, None)
     if alpha is not None and alpha.min() == np.iinfo(alpha.dtype).max:
@@ -39,7 +39,7 @@ def opaque_srgb(samples: Array, header: Header) -> Array:
 
 
 def lacks_profile(copy_notes: Iterable[str], reference_notes: Iterable[str]) -> bool:
-    """Whether only the reference had colours to convert. The copy may have lost them, or been converted before."""
+    """Tell whether only the reference had colours to convert. The copy may have lost them, or been converted before."""
     copy, reference = (any("converted to sRGB" in note for note in notes) for notes in (copy_notes, reference_notes))
     return reference and not copy
 
@@ -69,7 +69,7 @@ def _from_ink(colour: Array) -> Array:
 
 @lru_cache(maxsize=16)
 def _differs_from_srgb(profile: bytes, channels: int) -> bool | None:
-    """By its effect, since sRGB profiles come under many names. None if it cannot be applied."""
+    """Judge a profile by its effect, since sRGB profiles come under many names. None if it cannot be applied."""
     if profile[16:20] != _SPACES[channels][0]:
         return None
     grid = (np.indices((6,) * channels).reshape(channels, 1, -1).transpose(1, 2, 0) * 51).astype(np.uint8)

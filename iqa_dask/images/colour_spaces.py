@@ -42,7 +42,7 @@ _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0
 _D50_XYZ = np.array([0.9642, 1, 0.8249])
 _WHITE_NITS, _HLG_PEAK_NITS, _HLG_GAMMA, _KNEE = 203, 1000, 1.2, 0.6
 _LIGHT_STEPS = 1 << 18
-_PIXELS_AT_A_TIME = 1 << 16
+_PIXELS_PER_STEP = 1 << 16
 
 
 class ColourSpace(NamedTuple):
@@ -76,7 +76,7 @@ ADOBE_RGB = ColourSpace((0.640, 0.330, 0.210, 0.710, 0.150, 0.060, *_D65), 563 /
 
 
 def coded_space(primaries: int, transfer: int) -> ColourSpace:
-    """From an nclx box or a cICP chunk."""
+    """Make the colour space from an nclx box or a cICP chunk."""
     if primaries not in _PRIMARIES:
         raise unsupported(f"in a colour space with the unknown primaries {primaries}")
     return ColourSpace(_PRIMARIES[primaries], coded_curve(transfer))
@@ -89,7 +89,7 @@ def coded_curve(transfer: int) -> Curve:
 
 
 def converted_to_srgb(samples: Array, space: ColourSpace) -> Array:
-    """Grey or RGB, as uint8 or uint16."""
+    """Convert grey or RGB samples of uint8 or uint16."""
     channels = samples.shape[2]
     light_of = _light_table(space.curve, np.iinfo(samples.dtype).max)
     to_xyz = _to_xyz(space.primaries)
@@ -97,8 +97,8 @@ def converted_to_srgb(samples: Array, space: ColourSpace) -> Array:
     luminance = to_xyz[1] if channels == 3 else np.ones(1)
     pixels = samples.reshape(-1, channels)
     converted = np.empty_like(pixels)
-    for start in range(0, len(pixels), _PIXELS_AT_A_TIME):
-        part = slice(start, start + _PIXELS_AT_A_TIME)
+    for start in range(0, len(pixels), _PIXELS_PER_STEP):
+        part = slice(start, start + _PIXELS_PER_STEP)
         light = light_of[pixels[part]]
         if space.curve == "HLG":  # from the scene's light to the display's (ITU-R BT.2100)
             light *= _HLG_PEAK_NITS / _WHITE_NITS * (light @ luminance)[:, None] ** (_HLG_GAMMA - 1)
@@ -108,11 +108,11 @@ def converted_to_srgb(samples: Array, space: ColourSpace) -> Array:
 
 
 def lab_to_srgb(lab: Array, offsets: tuple[float, ...], steps: tuple[float, ...]) -> Array:
-    """CIE L*a*b* under D50, whose values are `(lab - offsets) * steps`, as uint16."""
+    """Convert CIE L*a*b* under D50, whose values are `(lab - offsets) * steps`, to sRGB as uint16."""
     pixels, matrix = lab.reshape(-1, 3), _xyz_to_srgb(_D50_XYZ)
     converted = np.empty(pixels.shape, np.uint16)
-    for start in range(0, len(pixels), _PIXELS_AT_A_TIME):
-        part = slice(start, start + _PIXELS_AT_A_TIME)
+    for start in range(0, len(pixels), _PIXELS_PER_STEP):
+        part = slice(start, start + _PIXELS_PER_STEP)
         lightness, a, b = ((pixels[part] - np.array(offsets, float)) * steps).T
         y = (lightness + 16) / 116
         roots = np.stack([y + a / 500, y, y - b / 200], axis=1)
@@ -122,7 +122,7 @@ def lab_to_srgb(lab: Array, offsets: tuple[float, ...], steps: tuple[float, ...]
 
 
 def _rolled_off(light: Array) -> Array:
-    """The three channels are scaled alike, which keeps the hue."""
+    """Compress the highlights. The three channels are scaled alike, which keeps the hue."""
     brightest = np.maximum(light.max(axis=1, keepdims=True), _KNEE)
     excess, room = brightest - _KNEE, 1 - _KNEE
     return np.asarray(light * (_KNEE + room * excess / (excess + room)) / brightest)
@@ -160,7 +160,7 @@ def _to_xyz(primaries: Primaries) -> Array:
 
 
 def _xyz_to_srgb(white: Array) -> Array:
-    """With `white` adapted to sRGB's."""
+    """Build the matrix, with `white` adapted to sRGB's."""
     srgb = _to_xyz(SRGB_PRIMARIES)
     gains = (_BRADFORD @ srgb.sum(axis=1)) / (_BRADFORD @ white)
     return np.asarray(np.linalg.inv(_BRADFORD @ srgb) @ np.diag(gains) @ _BRADFORD)

@@ -26,12 +26,13 @@ class Rules(DecodingOptions):
     """The options of decoding, and what follows from them."""
 
     def condition(self, name: str) -> str:
-        """What a row records when this rule decided its outcome."""
+        """Return what a row records when this rule decided its outcome."""
         value = getattr(self, name)
         return f"{name}={value:.17g}" if isinstance(value, int | float) else f"{name}={value}"
 
     @property
     def conditions(self) -> set[str]:
+        """Return every condition that holds under these rules, with these decoders."""
         decoders = {format.condition for format in FORMATS}
         return {self.condition(name) for name in vars(self)} | decoders | absent_extras()
 
@@ -70,11 +71,11 @@ class Opened:
 
     @property
     def notes(self) -> list[str]:
-        """What was done to the image, once it is decoded."""
+        """List what was done to the image, once it is decoded."""
         return list(dict.fromkeys(self._header.notes))
 
     def pixels(self, view: int | None = None) -> Array:
-        """With `view`, the caller will shrink to that many pixels, and may get them partly shrunk."""
+        """Decode the image. With `view`, the caller will shrink to that many pixels, and may get them partly shrunk."""
         header = self._header
         shrink = (header.height * header.width / view) ** 0.5 / _VIEW_MARGIN if view else 1
         with self._explaining():
@@ -91,7 +92,10 @@ class Opened:
         return pixels
 
     def _in_range(self, samples: Array) -> Array:
-        """As uint8 or uint16, or as float32 from 0 to 255. A file of integers states its own range."""
+        """Return the samples as uint8 or uint16, or as float32 from 0 to 255.
+
+        A file of integers states its own range.
+        """
         header, stated, condition = self._header, self._rules.data_range, self._rules.condition("data_range")
         carries_range = samples.dtype.kind == "u" and samples.itemsize <= 2
         if not (carries_range and self._is_file):
@@ -115,7 +119,7 @@ class Opened:
 
     @contextmanager
     def _explaining(self) -> Iterator[None]:
-        """Decoders raise all manner of things, and not all of them mean bad bytes."""
+        """Turn whatever a decoder raises into a `RowError`. Not all of it means bad bytes."""
         try:
             yield
         except Exception as error:
@@ -124,7 +128,7 @@ class Opened:
 
 
 def array_pixels(image: Array, data_range: float | None) -> Array:
-    """A caller's array as `standard_pixels` gives it, with any alpha composited on white."""
+    """Return a caller's array as `standard_pixels` gives it, with any alpha composited on white."""
     if image.ndim == 3 and image.shape[2] == 4 and image.size:
         standard_pixels(image[:1, :1, :3], data_range)  # whose errors speak of Python's arguments
         return Opened(image, Rules(max_pixels=image.size, data_range=data_range)).pixels()

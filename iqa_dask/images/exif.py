@@ -19,7 +19,7 @@ def exif_orientation(exif: bytes) -> int:
 
 
 def exif_colours(exif: bytes) -> ColourSpace | None:
-    """A camera that is set to Adobe RGB embeds no profile, and says so in one of two ways."""
+    """Recognise Adobe RGB. A camera that is set to Adobe RGB embeds no profile, and says so in one of two ways."""
     space = _value(exif, _EXIF_DIRECTORY, _COLOUR_SPACE)
     if space == _UNCALIBRATED and _value(exif, _EXIF_DIRECTORY, _INTEROPERABILITY_DIRECTORY, _INDEX) == b"R03":
         return ADOBE_RGB
@@ -27,7 +27,7 @@ def exif_colours(exif: bytes) -> ColourSpace | None:
 
 
 def exif_moment(exif: bytes) -> str:
-    """When the shutter opened, as finely as it is told. Empty if it is not."""
+    """Read when the shutter opened, as finely as it is told, or nothing if it is not."""
     place = _value(exif, _EXIF_DIRECTORY, _TAKEN)
     seconds = exif.removeprefix(b"Exif\0\0")[place : place + 19] if isinstance(place, int) else b""
     fraction = _value(exif, _EXIF_DIRECTORY, _FRACTION_TAKEN)
@@ -44,7 +44,7 @@ def upright(pixels: Array, orientation: int) -> Array:
 
 
 def _value(exif: bytes, *path: int) -> int | bytes | None:
-    """Each tag of the path but the last points to the directory that holds the next."""
+    """Read one tag. Each tag of the path but the last points to the directory that holds the next."""
     block = exif.removeprefix(b"Exif\0\0")
     order = "<" if block.startswith(b"II") else ">"
     value: int | bytes | None = int.from_bytes(block[4:8], "little" if order == "<" else "big")

@@ -21,7 +21,7 @@ class Format:
 
     @property
     def condition(self) -> str:
-        """What a row that was decoded so depends on."""
+        """Return what a row that was decoded so depends on."""
         return f"decoder.{self.name}={self.version}"
 
     @property
@@ -67,7 +67,7 @@ _OTHERS = {
 
 
 def format_of(data: bytes) -> Format | None:
-    """By content, since names lie."""
+    """Recognise a format by content, since names lie."""
     found = _SIGNATURES.match(data)
     return _BY_NAME[found.lastgroup] if found else None
 
@@ -85,14 +85,17 @@ def open_header(data: bytes) -> Header:
 
 @cache
 def _reader(name: str) -> Callable[[bytes], Header]:
-    """Readers load on first use, so that a job on JPEGs never pays for the rest."""
+    """Load a reader on first use, so that a job on JPEGs never pays for the rest."""
     module, function = name.split(".")
     reader: Callable[[bytes], Header] = getattr(import_module(f"iqa_dask.images.readers.{module}"), function)
     return reader
 
 
 def unrecognised(data: bytes, name: str = "") -> RowError:
-    """Only a file whose name promises a format that has a signature can be said to have lost it."""
+    """Make the error for a file in no known format.
+
+    Only a file whose name promises a format that has a signature can be said to have lost it.
+    """
     for kind, signature in _OTHERS.items():
         if re.match(signature, data, re.DOTALL):
             return unsupported(kind)

@@ -19,7 +19,7 @@ ImageLike: TypeAlias = ArrayLike | Image | str | os.PathLike[str] | bytes | byte
 
 
 def picture_of(image: ImageLike, data_range: float | None, view: int | None = None) -> Picture:
-    """`view` is as in `Opened.pixels`."""
+    """Decode whatever a caller has. `view` is as in `Opened.pixels`."""
     if isinstance(image, str | os.PathLike):
         from iqa_dask.storage.location import Location
 

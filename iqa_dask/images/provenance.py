@@ -17,7 +17,7 @@ _UNDONE_BY = {6: 8, 8: 6}  # every other orientation undoes itself
 _ZIGZAG = np.argsort([(y + x) * 8 + (y if (y + x) % 2 else x) for y in range(8) for x in range(8)]).argsort()
 _EXTRAS = {"first frame": "more frames", "alpha": "transparency", "HDR": "HDR", "CMYK": "CMYK", "RAW": "raw data"}
 _FIDELITY_FEATURES = {r"1\d-bit|range taken": "more than 8 bits", "converted to sRGB": "a colour profile"}
-_MOST_TRAILING = 100_000  # bytes; more is a motion photo's video or a depth map
+_MAX_TRAILING = 100_000  # bytes; more is a motion photo's video or a depth map
 
 
 @dataclass(frozen=True)
@@ -52,19 +52,19 @@ def moment_taken(data: bytes | Array) -> str:
 
 
 def extra_content(data: bytes | Array, opened: Opened) -> frozenset[str]:
-    """What the file holds beyond the pixels that were decoded."""
+    """Name what the file holds beyond the pixels that were decoded."""
     notes = "; ".join(opened.notes)
     found = {name for words, name in _EXTRAS.items() if words in notes}
     if isinstance(data, bytes) and ("data after" in notes or "no end marker" in notes):
         scan = _jpeg_segments(data)[-1].end
         end = data.find(jpeg.END_BYTES, scan)
-        if 0 < end < len(data) - _MOST_TRAILING or data.find(b"ftyp", scan) >= 0:
+        if 0 < end < len(data) - _MAX_TRAILING or data.find(b"ftyp", scan) >= 0:
             found.add("data after the picture")
     return frozenset(found)
 
 
 def fidelity_features(opened: Opened) -> frozenset[str]:
-    """What a copy can lose without looking any different in sRGB."""
+    """Name what a copy can lose without looking any different in sRGB."""
     notes = "; ".join(opened.notes)
     return frozenset(name for pattern, name in _FIDELITY_FEATURES.items() if re.search(pattern, notes))
 
@@ -78,7 +78,7 @@ def _exif(segments: list[jpeg.Segment]) -> bytes:
 
 
 def _steps(segments: list[jpeg.Segment], wanted: int) -> Array | None:
-    """ITU-T T.81, B.2.4.1."""
+    """Read one quantisation table (ITU-T T.81, B.2.4.1)."""
     tables = b"".join(segment.body for segment in segments if segment.marker == jpeg.QUANTISATION)
     while tables:
         kind = np.dtype(">u2" if tables[0] >> 4 else "u1")

@@ -4,7 +4,7 @@ from iqa_dask.errors import RowError
 
 
 def damaged(cause: str) -> RowError:
-    """For lost data alone: people delete what is called damaged."""
+    """Make the error for lost data, and for that alone: people delete what is called damaged."""
     return RowError("damaged", f"The file is damaged ({cause.rstrip('.')}); restore it from a backup.")
 
 

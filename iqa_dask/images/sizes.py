@@ -22,6 +22,7 @@ class Fit:
 
 
 def fitting(reference: Shape, copy: Shape, rules: Rules) -> Fit:
+    """Decide how a reference is made comparable with its copy, or raise if it cannot be."""
     if reference == copy:
         return Fit()
     sizes = f"The image is {copy[1]} x {copy[0]} but its reference is {reference[1]} x {reference[0]}"
@@ -36,7 +37,10 @@ def fitting(reference: Shape, copy: Shape, rules: Rules) -> Fit:
 
 
 def _are_in_proportion(one: Shape, other: Shape) -> bool:
-    """Renditions round each side, up or down, so the smaller picture may be a pixel off."""
+    """Tell whether two shapes are alike.
+
+    Renditions round each side, up or down, so the smaller picture may be a pixel off.
+    """
     return abs(one[0] * other[1] - one[1] * other[0]) <= max(*one, *other)
 
 

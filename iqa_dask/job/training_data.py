@@ -24,7 +24,7 @@ from iqa_dask.errors import RowError, UnfinishedError, UsageError
 from iqa_dask.images.decode import Opened, Rules
 from iqa_dask.job.dry_run import DryRun
 from iqa_dask.job.source import list_all
-from iqa_dask.learning.ridge import MOST_ROWS
+from iqa_dask.learning.ridge import MAX_ROWS
 from iqa_dask.learning.samples import Sampler
 from iqa_dask.metrics import nferm
 from iqa_dask.metrics.photo import Photo
@@ -105,9 +105,9 @@ class TrainingData:
     def _sample_rated(self, rows: pa.Table, table: pa.Table, seed: int) -> tuple[pa.Table, pa.Table]:
         """Keep no more rows than can be fitted, since the network's features take 55 kB an image."""
         is_rated = np.isfinite(numbers(table["opinion"]))
-        if len(rows) <= MOST_ROWS or not is_rated.any():
+        if len(rows) <= MAX_ROWS or not is_rated.any():
             return rows, table
-        chosen = np.sort(np.random.RandomState(seed).permutation(np.flatnonzero(is_rated))[:MOST_ROWS])
+        chosen = np.sort(np.random.RandomState(seed).permutation(np.flatnonzero(is_rated))[:MAX_ROWS])
         self.left_out["not sampled"] = len(rows) - len(chosen)
         return rows.take(chosen), table.take(chosen)
 

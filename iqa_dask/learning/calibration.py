@@ -5,17 +5,17 @@ from scipy.optimize import isotonic_regression
 
 from iqa_dask.arrays import Array
 
-_MOST_KNOTS, _ROWS_A_KNOT = 16, 8
+_MAX_KNOTS, _ROWS_PER_KNOT = 16, 8
 
 
 def fit_mapping(scores: Array, quality: Array, rising: bool, perfect: float | None) -> Array:
-    """Knots for `quality` from 0 to 100: the means of equally full bins of scores, made monotonic.
+    """Fit knots for `quality` from 0 to 100: the means of equally full bins of scores, made monotonic.
 
     `perfect` is the score of an unchanged copy, which maps to 100.
     """
     sign = 1 if rising else -1
     order = np.argsort(sign * scores, kind="stable")
-    bins = np.array_split(order, int(np.clip(len(order) // _ROWS_A_KNOT, 2, _MOST_KNOTS)))
+    bins = np.array_split(order, int(np.clip(len(order) // _ROWS_PER_KNOT, 2, _MAX_KNOTS)))
     at = [sign * scores[rows].mean() for rows in bins]
     levels = isotonic_regression([quality[rows].mean() for rows in bins], weights=[len(rows) for rows in bins]).x
     # Beyond the outer bins the scale runs on to its ends, over the same width as those bins' own.

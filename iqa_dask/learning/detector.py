@@ -14,7 +14,10 @@ _LUMA = np.array([0.299, 0.587, 0.114])
 
 
 def fit_detector(blocks: Array, seed: int) -> Array:
-    """8 x 192, with elements in the order row + 8·column + 64·channel. From grey blocks, it sees luminance alone."""
+    """Fit a matrix of 8 x 192, with elements in the order row + 8·column + 64·channel.
+
+    From grey blocks, it sees luminance alone.
+    """
     vectors = blocks.transpose(0, 3, 2, 1).reshape(len(blocks), -1).astype(float)
     vectors -= vectors.mean(axis=1, keepdims=True)
     variances, directions = np.linalg.eigh(vectors.T @ vectors / len(vectors))

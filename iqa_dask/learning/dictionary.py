@@ -14,7 +14,7 @@ _PENALTY, _BATCH = 0.1, 256
 
 
 def fit_dictionary(blocks: Array, seed: int) -> Array:
-    """Atoms of unit length, one a row. Blocks keep their means, as they do when they are scored."""
+    """Learn atoms of unit length, one a row. Blocks keep their means, as they do when they are scored."""
     vectors = blocks.reshape(len(blocks), -1).astype(float) / 255
     if not vectors.var(axis=1).any():
         raise UsageError("The images have no detail to learn a dictionary from; give photographs.")

@@ -14,7 +14,7 @@ _SAME_PICTURE = 0.995  # of the Gaussian; another shot of the scene is far lower
 
 
 def embedding(features: Array, emphasis: Array) -> dict[str, Array]:
-    """A head that knows how these features spread, and no opinions yet."""
+    """Make a head that knows how these features spread, and no opinions yet."""
     head = {"centre": features.mean(axis=0), "deviation": features.std(axis=0) + 1e-6, "emphasis": emphasis}
     components = randomized_svd(standardised(head, features), _COMPONENTS, n_iter=2, random_state=0)[2].T
     return without_opinions(head | {"projection": (components * np.sqrt(_GAMMA)).astype(np.float16)})
@@ -30,7 +30,7 @@ def without_opinions(head: Arrays) -> dict[str, Array]:
     return {**head, **nothing, "intercept": np.array(0.0)}
 
 
-class Lessons:
+class HeadFitter:
     """Photographs as `base` sees them. Heads that are fitted to any of them add to what `base` knows."""
 
     def __init__(self, base: Arrays, features: Array) -> None:
@@ -43,12 +43,12 @@ class Lessons:
 
     @property
     def known_to_base(self) -> int:
-        """How many of them `base` was fitted to."""
+        """Count the images that `base` was fitted to."""
         nearness = gaussian(self._support.astype(np.float32), self._base["support"].astype(np.float32))
         return int((nearness > _SAME_PICTURE).any(axis=1).sum())
 
     def fit(self, rows: Array, opinions: Array, groups: Array, importance: Array | float = 1) -> dict[str, Array]:
-        """To those rows, whose `opinions` run from 0 to 100."""
+        """Fit a head to those rows, whose `opinions` run from 0 to 100."""
         target = target_of(opinions)
         prior = self._prior[rows]
         trust = float(_standard(prior) @ target / len(target) / prior.std()) if prior.std() else 0.0
@@ -71,7 +71,7 @@ class Lessons:
 
 
 def target_of(opinions: Array) -> Array:
-    """Most of it is their rank, since opinions crowd near the top."""
+    """Make the regression's target, which is mostly the opinions' rank, since they crowd near the top."""
     return np.asarray(_standard(rankdata(opinions)) + _OPINION_WEIGHT * _standard(opinions))
 
 
@@ -84,7 +84,10 @@ def inverse_of(kernel: Array, penalty: Array | float) -> Array:
 
 
 def held_out_errors(inverse: Array, targets: Array, groups: Array) -> Array:
-    """For each row, the error of a ridge regression that saw none of its group. It is exact, and needs no refitting."""
+    """Compute each row's error under a ridge regression that saw none of its group.
+
+    It is exact, and needs no refitting.
+    """
     errors = inverse @ targets.astype(inverse.dtype)
     order = np.argsort(groups, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
@@ -93,7 +96,7 @@ def held_out_errors(inverse: Array, targets: Array, groups: Array) -> Array:
 
 
 def _best_weights(kernel: Array, target: Array, groups: Array, importance: Array | float) -> Array:
-    """The error has one minimum, so the search ends once it rises."""
+    """Search for the best penalty. The error has one minimum, so the search ends once it rises."""
     least, weights = np.inf, np.zeros(len(target), np.float32)
     for penalty in _PENALTIES:
         inverse = inverse_of(kernel, penalty / importance)

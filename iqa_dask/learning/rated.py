@@ -33,20 +33,20 @@ Fit = Callable[[Rated], dict[str, Array]]
 
 
 def predict_held_out(fit: Fit, rated: Rated, test: Array) -> tuple[Array, Array]:
-    """Returns `test` and the predictions for it."""
+    """Fit to the rows outside `test`, and return `test` and the predictions for it."""
     model = Model("", fit(rated[~test]))
     return test, np.array([predict(model, row).value for row in rated.features[test]])
 
 
 def figures(predicted: Array, opinions: Array) -> dict[str, float]:
-    """As the papers report them: Pearson, RMSE and MAE after the five-parameter logistic fit."""
+    """Compute the figures as the papers report them: Pearson, RMSE and MAE after the five-parameter logistic fit."""
     fits = len(predicted) > 5 and np.ptp(predicted) and np.ptp(opinions)
     mapped = fit_logistic(predicted, opinions)(predicted) if fits else predicted
     return {"srcc": spearman(predicted, opinions), "krcc": kendall(predicted, opinions), **accuracy(mapped, opinions)}
 
 
 def assess_split(fit: Fit, rated: Rated, test: Array) -> dict[str, dict[str, float]]:
-    """The figures for all test rows, under '', and for each distortion among them."""
+    """Compute the figures for all test rows, under '', and for each distortion among them."""
     predicted, held = predict_held_out(fit, rated, test)[1], rated[test]
     subsets = {kind: held.distortions == kind for kind in set(held.distortions)} | {"": np.ones(len(predicted), bool)}
     return {kind: figures(predicted[rows], held.opinions[rows]) for kind, rows in subsets.items() if rows.sum() > 2}

@@ -13,15 +13,18 @@ from iqa_dask.metrics.photo.handmade import FEATURE_COUNT
 from iqa_dask.models.regressor import placed, scaled
 from iqa_dask.stats.correlation import area_under_roc
 
-MOST_ROWS = 8000  # beyond this the kernel matrix is too slow to factor, and a seeded sample is used
+MAX_ROWS = 8000  # beyond this the kernel matrix is too slow to factor, and a seeded sample is used
 _SHARES = np.array([0.002, 0.01, 0.03, 0.08, 0.16, 0.27, 0.38, 0.5, 0.62, 0.73, 0.84, 0.92, 0.97, 0.99, 0.998])
 _DIMENSIONS, _WHITENING, _OPINION_WEIGHT = 128, 0.2, 0.7
 _GAMMAS, _RIDGES = (0.15, 0.3, 0.6), (0.03, 0.1, 0.3, 1, 3)
 
 
 def fit_ridge(rated: Rated) -> dict[str, Array]:
-    """`rated.opinions` run from 0 to 100. Half of the target is their rank, since they crowd near the top."""
-    rated = rated[np.sort(np.random.RandomState(0).permutation(len(rated.opinions))[:MOST_ROWS])]
+    """Fit a kernel ridge regression.
+
+    `rated.opinions` run from 0 to 100. Half of the target is their rank, since they crowd near the top.
+    """
+    rated = rated[np.sort(np.random.RandomState(0).permutation(len(rated.opinions))[:MAX_ROWS])]
     arrays = _embedding(rated.features[:, :FEATURE_COUNT])
     support = placed(arrays, rated.features).astype(np.float16)
     ranks = (rankdata(rated.opinions) - 0.5) / len(support)
@@ -39,7 +42,7 @@ def fit_ridge(rated: Rated) -> dict[str, Array]:
 
 
 def poor_threshold(scores: Array, opinions: Array) -> dict[str, Any]:
-    """The whole number below which scores find the worst-rated tenth with the best F1, and how well others do."""
+    """Find the whole number below which scores find the worst-rated tenth with the best F1, and how well others do."""
     worst = opinions <= np.quantile(opinions, 0.1)
 
     def at(threshold: int) -> dict[str, float]:
@@ -52,7 +55,10 @@ def poor_threshold(scores: Array, opinions: Array) -> dict[str, Any]:
 
 
 def _embedding(features: Array) -> dict[str, Array]:
-    """Each feature is made Gaussian; then the main components are partly whitened, to a total variance of 1."""
+    """Fit the map from features to points.
+
+    Each feature is made Gaussian; then the main components are partly whitened, to a total variance of 1.
+    """
     knots, levels = np.quantile(features, _SHARES, axis=0).T.astype(np.float32), ndtri(_SHARES)
     points = scaled(features, knots, levels).clip(levels[0], levels[-1])
     variances, directions = (part[..., -_DIMENSIONS:] for part in np.linalg.eigh(np.cov(points.T)))

@@ -20,7 +20,7 @@ class Sampler:
     grey: bool
 
     def __call__(self, picture: Picture, row: int) -> Array:
-        """(count, rows, columns, channels)"""
+        """Sample blocks at random places, shaped (count, rows, columns, channels)."""
         if min(picture.shape) < SIDE:
             raise RowError("partial", f"The image is smaller than a block of {SIDE} x {SIDE}.")
         random = np.random.RandomState([self.seed, row])

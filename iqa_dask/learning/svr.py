@@ -56,7 +56,10 @@ class Svr:
 
 
 def _unit(opinions: Array) -> float:
-    """The authors' cost and ε suit opinions that span about 100, so other scales are stretched to that."""
+    """Choose the unit of opinions.
+
+    The authors' cost and ε suit a span of about 100, so other scales are stretched to that.
+    """
     span = float(np.ptp(opinions))
     return 1.0 if 50 <= span <= 200 or not span else span / 100
 

@@ -97,15 +97,15 @@ class Metric:
         self.require(shape, self.info.smallest)
 
     def halo(self, shape: Shape) -> int:
-        """How many rows beyond its own a tile must hold."""
+        """Return how many rows beyond its own a tile must hold."""
         return 0
 
     def survey(self, reference: Picture) -> Parts:
-        """What `learn` needs from one tile."""
+        """Gather what `learn` needs from one tile."""
         return ()
 
     def learn(self, *parts: Any) -> Any:
-        """The context that all tiles share."""
+        """Build the context that all tiles share."""
         return None
 
     def measure(self, reference: Picture, distorted: Picture, context: Any) -> Parts:
@@ -115,21 +115,24 @@ class Metric:
         raise NotImplementedError
 
     def with_lost_profile(self, score: Score) -> Score:
-        """The score, now that the reference is known to have a colour profile which the copy lacks."""
+        """Revise the score, now that the reference is known to have a colour profile which the copy lacks."""
         return score
 
     def loss_map(self, reference: Picture, distorted: Picture) -> Array:
-        """Where the copy is worse, from 0 for no loss to 1, at any resolution."""
+        """Map where the copy is worse, from 0 for no loss to 1, at any resolution."""
         raise NotImplementedError
 
     @property
     def learns(self) -> bool:
-        """Whether tiles must wait for `learn`."""
+        """Tell whether tiles must wait for `learn`."""
         return False
 
     @property
     def outputs(self) -> tuple[Output, ...]:
-        """The score first. Every metric has a text, since that also says why a score is undefined."""
+        """List its outputs, the score or vector first.
+
+        Every metric has a text, since that also says why a score is undefined.
+        """
         info, key = self.info, self.key
         outputs = [
             Output("vector" if info.size else "score", key, (info.name,)),
@@ -144,20 +147,20 @@ class Metric:
 
     @property
     def poor_below(self) -> float | None:
-        """For a metric whose best score is 100, the score below which an image is poor."""
+        """Return the score below which an image is poor, for a metric whose best score is 100."""
         return None
 
     @property
     def needs_backbone(self) -> bool:
-        """Whether it runs the pretrained network, whose weights are a download."""
+        """Tell whether it runs the pretrained network, whose weights are a download."""
         return False
 
     def without_backbone(self) -> "Metric | None":
-        """What stands in for it where the weights cannot be had, unless the user insisted on them."""
+        """Return what stands in for it where the weights cannot be had, unless the user insisted on them."""
         return None
 
     def problem_here(self) -> str:
-        """Why this process cannot run it, in words that follow "the worker"."""
+        """Say why this process cannot run it, in words that follow "the worker"."""
         return ""
 
     def predict(self, features: Array) -> Score:
@@ -171,7 +174,7 @@ class Metric:
         return self.pool(*self.measure(reference, distorted, self.context(reference)))
 
     def defined(self, score: Score) -> Score:
-        """No NaN goes without a reason."""
+        """Give a NaN a reason, if it has none."""
         return (
             score if score.note or not np.isnan(score.value) else Score(np.nan, f"{self.info.name} is undefined here.")
         )
@@ -206,7 +209,7 @@ class Metric:
 
     @property
     def attributes(self) -> dict[str, Any]:
-        """What results say of its column."""
+        """Return what results say of its column."""
         about = {
             "long_name": self.info.summary,
             "range": list(self.info.range),
@@ -226,7 +229,10 @@ class Metric:
 
     @property
     def key(self) -> str:
-        """Changes whenever scores would. Defaults are left out, so that a new option keeps stored scores."""
+        """Return a key that changes whenever scores would.
+
+        Defaults are left out, so that a new option keeps stored scores.
+        """
         described = json.dumps([self.info.version, self.changed_options, self.model_hash], sort_keys=True)
         return f"{self.info.name}-{hashlib.sha256(described.encode()).hexdigest()[:12]}"
 
@@ -260,7 +266,7 @@ class TrainedMetric(Metric):
 
 
 def in_words(attributes: Mapping[str, Any], value: float | None) -> str:
-    """The best of a metric's named grades that the score reaches, if it has any."""
+    """Name the best of a metric's named grades that the score reaches, if it has any."""
     if not (grades := attributes.get("grades")) or value is None or np.isnan(value):
         return ""
     reached = [name for name, least in grades.items() if value >= least]
@@ -268,7 +274,7 @@ def in_words(attributes: Mapping[str, Any], value: float | None) -> str:
 
 
 def join(tiles: Sequence[Parts]) -> Parts:
-    """The parts that one tile covering all of these would have given."""
+    """Join tiles' parts into the parts that one tile covering all of these would have given."""
     return tuple(
         Picture(np.concatenate([piece.pixels for piece in pieces]))
         if isinstance(pieces[0], Picture)

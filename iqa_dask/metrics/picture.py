@@ -31,18 +31,18 @@ class Picture:
         self._derived: dict[Hashable, Any] = {}
 
     def derive(self, function: Callable[..., T], *arguments: Hashable) -> T:
-        """`function(self, *arguments)`, computed once however many metrics and copies ask."""
+        """Return `function(self, *arguments)`, computed once however many metrics and copies ask."""
         key = (function, *arguments)
         if key not in self._derived:
             self._derived[key] = function(self, *arguments)
         return cast(T, self._derived[key])
 
     def own(self, values: Array, step: int = 1) -> Array:
-        """Of values made for every `step`-th row of the pixels, those that are not the halo's."""
+        """Select, of values made for every `step`-th row of the pixels, those that are not the halo's."""
         return values[-((self.top - self.rows.start) // step) : -((self.top - self.rows.stop) // step)]
 
     def within(self, halo: int) -> "Picture":
-        """This tile with no more halo than is needed."""
+        """Return this tile with no more halo than is needed."""
         kept = with_halo(self.rows, halo, self.shape[0])
         return self if len(kept) >= len(self.pixels) else self.derive(_cut, kept)
 
@@ -60,18 +60,18 @@ class Picture:
 
     @property
     def plane(self) -> Array:
-        """The first channel."""
+        """Return the first channel."""
         return self.pixels[..., 0]
 
     def like(self, pixels: Array) -> "Picture":
         return Picture(pixels, self.top, self.rows, self.shape[0])
 
     def downscaled(self, factor: int, *, mirror: bool) -> "Picture":
-        """The own rows' share of D_F: box means with mirror padding, or else zeros, outside the image."""
+        """Compute the own rows' share of D_F: box means with mirror padding, or else zeros, outside the image."""
         return self.derive(_downscale, factor, mirror)
 
     def halved(self, *, mirror: bool) -> "Picture":
-        """D_2 of all the pixels, halo included."""
+        """Compute D_2 of all the pixels, halo included."""
         return self.derive(_halve, mirror)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -85,7 +85,7 @@ def with_halo(rows: range, halo: int, height: int) -> range:
 
 
 def viewing_factor(shape: Shape, scale: int | None = None) -> int:
-    """F of Wang et al.: the shorter side comes out near 256."""
+    """Compute F of Wang et al., by which the shorter side comes out near 256."""
     return scale or max(1, int(min(shape) / 256 + 0.5))
 
 
@@ -112,7 +112,7 @@ def _halve(picture: Picture, mirror: bool) -> Picture:
 
 
 def standard_pixels(image: ArrayLike, data_range: float | None = None) -> Array:
-    """A caller's array as uint8, uint16, or float32 on the scale 0 to 255."""
+    """Return a caller's array as uint8, uint16, or float32 on the scale 0 to 255."""
     pixels = np.asarray(image)
     if pixels.ndim not in (2, 3) or pixels.shape[2:] not in ((), (1,), (3,)) or not pixels.size:
         raise UsageError(

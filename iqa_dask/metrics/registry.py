@@ -51,7 +51,7 @@ def described(metric: Metric) -> dict[str, Any]:
 
 @cache
 def column_names() -> frozenset[str]:
-    """Of every metric's outputs."""
+    """Name the columns of every metric's outputs."""
     names = set(METRICS)
     for name, kind in METRICS.items():
         names.update([kind.about.note_column, kind.about.label_column])
@@ -75,7 +75,7 @@ def trained_class(name: str) -> type[TrainedMetric]:
 
 
 def configure(names: Iterable[str], options: Mapping[str, Any], models: Iterable[Model]) -> tuple[Metric, ...]:
-    """The named metrics, with options such as `{"sparq.symmetric": True}` and any replaced models."""
+    """Build the named metrics, with options such as `{"sparq.symmetric": True}` and any replaced models."""
     chosen: dict[type[Metric], dict[str, Any]] = {metric_class(name): {} for name in names}
     settings = [(metric_class(model.kind), "model", model) for model in models]
     for path, value in options.items():

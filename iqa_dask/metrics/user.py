@@ -53,7 +53,7 @@ class Definition:
         return self.function(*images, **options)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Without its state, which each worker makes for itself."""
+        """Pickle it without its state, which each worker makes for itself."""
         return Definition, (self.function, self.about)
 
     @property
@@ -66,7 +66,9 @@ class Definition:
 
     @cached_property
     def version(self) -> str:
-        """Unless it is stated, that of the function's own code, so that an edit is never served old scores."""
+        """Return the stated version, or else a hash of the function's own code, so that an edit is never served old
+        scores.
+        """
         if self.about["version"] is not None:
             return str(self.about["version"])
         return hashlib.sha256(_code_of(self.function).encode()).hexdigest()[:12]
@@ -195,7 +197,7 @@ class UserMetric(Metric):
         return tuple(one if len(one.rows) == one.shape[0] else Picture(one.own(one.pixels)) for one in pictures)
 
     def pool(self, *parts: Any) -> Score:
-        """A function with several values is called once for them all."""
+        """Call the function. One with several values is called once for them all."""
         found = parts[-1].derive(_outcome, _Call(self, (self.origin, repr(self.settings))), *parts[:-1])
         try:
             if isinstance(found, Exception):
@@ -213,7 +215,7 @@ class UserMetric(Metric):
             return Score(np.nan, reason, has_failed=True)
 
     def loss_map(self, reference: Picture, distorted: Picture) -> Array:
-        """It gives none, so this is the plain difference."""
+        """Map the plain difference, since the function gives no map."""
         return np.asarray(np.abs(np.subtract(reference.rgb, distorted.rgb, dtype=np.float32)).mean(axis=2) / 64)
 
 
@@ -248,7 +250,7 @@ def from_entry_point(name: str) -> Definition:
 
 
 def _outcome(image: Picture, call: _Call, *reference: Picture) -> Any:
-    """What the function returns, or raises."""
+    """Call the function, and return what it returns or raises."""
     with _loading:
         if call.metric.origin not in _ready:
             _ready[call.metric.origin] = _set_up(call.metric)
@@ -260,7 +262,7 @@ def _outcome(image: Picture, call: _Call, *reference: Picture) -> Any:
 
 
 def _set_up(metric: UserMetric) -> Definition:
-    """A worker that joined late has not been checked."""
+    """Load a function and run its `setup`, after checking this worker, which may have joined late."""
     worker = f"A worker on {socket.gethostname()}"
     if problem := metric.problem_here():
         raise UsageError(f"{worker} {problem}.")
@@ -278,13 +280,13 @@ def _loaded(origin: str | bytes) -> Definition:
 
 
 def _as_array(picture: Picture) -> Array:
-    """A copy, which the function may change."""
+    """Copy a picture's pixels, so that the function may change them."""
     pixels = picture.pixels if picture.pixels.shape[2] == 3 else picture.plane
     return pixels.copy() if pixels.dtype == np.uint8 else np.rint(pixels.clip(0, 255) * 257).astype(np.uint16)
 
 
 def _code_of(function: Any) -> str:
-    """Its source, or where there is none its instructions; and the plain values that it closes over."""
+    """Return its source, or where there is none its instructions; and the plain values that it closes over."""
 
     def compiled(code: Any) -> str:
         constants = [compiled(one) if inspect.iscode(one) else repr(one) for one in code.co_consts]

@@ -25,7 +25,10 @@ class Calibration:
                 raise UsageError(f"The mapping for {name} is out of order; save it again with evaluate.")
 
     def covers(self, name: str, key: str) -> bool:
-        """Another model or option gives other scores, which the mapping has never seen."""
+        """Tell whether the scale knows a metric under this key.
+
+        Another model or option gives other scores, which the mapping has never seen.
+        """
         return name in self.model.arrays and self.model.card.get("keys", {}).get(name, key) == key
 
     def opinions(self, name: str, scores: Array) -> Array:

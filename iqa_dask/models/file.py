@@ -88,7 +88,7 @@ def read_model(data: bytes, name: str, kind: str) -> Model:
 
 
 def read_npy(data: bytes) -> Array:
-    """NumPy makes room for whatever shape the header claims."""
+    """Read an array after checking its size, since NumPy makes room for whatever shape the header claims."""
     file = io.BytesIO(data)
     is_version_1 = np.lib.format.read_magic(file) == (1, 0)
     shape, _, kind = (np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0)(

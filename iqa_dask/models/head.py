@@ -28,13 +28,13 @@ def check_head(model: Model, features: int, faults: int, kinds: int) -> None:
 
 
 def standardised(head: Arrays, features: Array) -> Array:
-    """Of about unit length."""
+    """Scale features to points of about unit length."""
     deviations = ((features - head["centre"]) / head["deviation"]).clip(-_FARTHEST, _FARTHEST)
     return np.asarray(deviations * head["emphasis"], np.float32)
 
 
 def latent(head: Arrays, points: Array) -> Array:
-    """The regression's own value, for standardised rows."""
+    """Compute the regression's own value, for standardised rows."""
     nearness = gaussian(points @ head["projection"], head["support"])
     return np.asarray(points @ head["linear"] + nearness @ head["weights"] + head["intercept"])
 
@@ -45,16 +45,16 @@ def gaussian(rows: Array, columns: Array) -> Array:
 
 
 def opinions(head: Arrays, points: Array, severities: Array) -> Array:
-    """From 0 to 100. Few rated photographs have some faults, so the gravest one sets a ceiling."""
+    """Predict opinions from 0 to 100. Few rated photographs have some faults, so the gravest one sets a ceiling."""
     ceilings = np.interp(severities.max(axis=1), *head["ceilings"])
     return np.asarray(np.minimum(np.interp(latent(head, points), *head["outputs"]), ceilings))
 
 
 def linear_outputs(matrix: Array, points: Array) -> Array:
-    """Its last row has the intercepts."""
+    """Apply a matrix whose last row has the intercepts."""
     return np.asarray(points @ matrix[:-1] + matrix[-1])
 
 
 def widened(head: Arrays) -> dict[str, Array]:
-    """Large arrays are stored in 16 bits, which NumPy is slow to multiply."""
+    """Widen the large arrays, which are stored in 16 bits, since NumPy is slow to multiply those."""
     return {name: array.astype(np.float32) if array.dtype == np.float16 else array for name, array in head.items()}

@@ -28,7 +28,7 @@ def check_regressor(model: Model, feature_count: int) -> None:
 
 
 def scaled(features: Array, knots: Array, levels: Array) -> Array:
-    """Each feature mapped through its `knots` onto `levels`, straight on beyond the outer ones."""
+    """Map each feature through its `knots` onto `levels`, and straight on beyond the outer ones."""
     segment = np.clip((features[..., None] >= knots).sum(axis=-1) - 1, 0, len(levels) - 2)
     low, high = (knots[np.arange(len(knots)), segment + step] for step in (0, 1))
     share = np.divide(features - low, high - low, out=np.full(features.shape, 0.5), where=high > low)
@@ -37,7 +37,7 @@ def scaled(features: Array, knots: Array, levels: Array) -> Array:
 
 
 def placed(arrays: Mapping[str, Array], features: Array) -> Array:
-    """Where features lie in the space of the support. Those that are projected stay within their knots."""
+    """Find where features lie in the space of the support. Those that are projected stay within their knots."""
     points = scaled(features[..., arrays["columns"]].astype(float), arrays["knots"], arrays["levels"])
     if "projection" in arrays:
         return np.asarray(points.clip(*arrays["levels"][[0, -1]]) @ arrays["projection"])

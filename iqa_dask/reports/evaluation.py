@@ -12,7 +12,7 @@ from iqa_dask.stats.agreement import Ratings
 from iqa_dask.stats.logistic import Logistic
 from iqa_dask.text import printable
 
-_MOST_POINTS, _MOST_IN_LEGEND = 20_000, 10
+_MAX_POINTS, _MAX_IN_LEGEND = 20_000, 10
 
 
 def evaluation_page(result: Mapping[str, Any], databases: Sequence[Ratings]) -> bytes:
@@ -29,10 +29,10 @@ def evaluation_page(result: Mapping[str, Any], databases: Sequence[Ratings]) -> 
 
 def _scatter(ratings: Ratings, name: str, fit: dict[str, Any] | None) -> bytes:
     rows = np.flatnonzero(ratings.usable(name))
-    rows = rows[:: len(rows) // _MOST_POINTS + 1]
+    rows = rows[:: len(rows) // _MAX_POINTS + 1]
     scores, opinions = ratings.scores[name][rows], ratings.opinions[rows]
     kinds = np.full(len(rows), "") if ratings.distortions is None else ratings.distortions[rows]
-    kinds = kinds if len(set(kinds)) <= _MOST_IN_LEGEND else np.full(len(rows), "")
+    kinds = kinds if len(set(kinds)) <= _MAX_IN_LEGEND else np.full(len(rows), "")
     figure = Figure((4.6, 3.6), dpi=150, layout="constrained")
     axes = figure.subplots()
     for kind in sorted(set(kinds)):
@@ -49,5 +49,5 @@ def _scatter(ratings: Ratings, name: str, fit: dict[str, Any] | None) -> bytes:
 
 
 def _label(text: str) -> str:
-    """Matplotlib would read dollar signs as mathematics."""
+    """Make text safe as a label, since Matplotlib would read dollar signs as mathematics."""
     return printable(text)[:40].replace("$", r"\$")

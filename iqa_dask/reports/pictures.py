@@ -12,7 +12,7 @@ from iqa_dask.metrics.picture import Picture
 Region = tuple[slice, slice]
 THUMBNAIL = 384
 _DETAIL, _STEP = (256, 336), 8
-_MOST_BYTES = 50_000  # of a thumbnail, which bounds the size of a report
+_MAX_BYTES = 50_000  # of a thumbnail, which bounds the size of a report
 _HEAT = np.array([(255, 235, 120), (250, 160, 40), (220, 50, 30), (120, 0, 90)])
 
 
@@ -21,7 +21,7 @@ def thumbnail(picture: Picture, side: int = THUMBNAIL) -> bytes:
 
 
 def worst_region(loss: Array, shape: Shape) -> Region:
-    """Of an image of that shape, of which `loss` is a map at any resolution."""
+    """Find the worst region of an image of that shape. `loss` is a map of it at any resolution."""
     height, width = min(shape[0], _DETAIL[0]), min(shape[1], _DETAIL[1])
     cells = -(-shape[1] // _STEP), -(-shape[0] // _STEP)
     coarse = np.asarray(Image.fromarray(np.asarray(loss, np.float32)).resize(cells, Image.Resampling.BOX))
@@ -34,14 +34,14 @@ def worst_region(loss: Array, shape: Shape) -> Region:
 
 
 def detail(picture: Picture, region: Region) -> bytes:
-    """Pixel for pixel, and lossless, so that every artefact in it is the file's own."""
+    """Encode a region pixel for pixel and losslessly, so that every artefact in it is the file's own."""
     image = Image.fromarray(Picture(picture.pixels[region]).eight_bit.rgb)
     image.save(out := io.BytesIO(), "WEBP", lossless=True, method=1, quality=20)
     return out.getvalue()
 
 
 def heat_map_thumbnail(shape: Shape, copy: Picture, loss: Array, region: Region) -> bytes:
-    """With a frame around the region, which is of the copy at its full `shape`."""
+    """Draw a small heat map with a frame around the region, which is of the copy at its full `shape`."""
     image, (rows, columns) = _overlaid(_fitted(copy, THUMBNAIL), loss), region
     corners = np.array([columns.start, rows.start, columns.stop - 1, rows.stop - 1]) * image.width / shape[1]
     ImageDraw.Draw(image).rectangle(corners.tolist(), outline=(0, 70, 200), width=3)
@@ -49,7 +49,7 @@ def heat_map_thumbnail(shape: Shape, copy: Picture, loss: Array, region: Region)
 
 
 def heat_map(copy: Picture, loss: Array) -> bytes:
-    """A PNG of the copy in pale grey, tinted from yellow to purple where it is worse."""
+    """Draw a PNG of the copy in pale grey, tinted from yellow to purple where it is worse."""
     _overlaid(_fitted(copy, 4096), loss).save(out := io.BytesIO(), "PNG", compress_level=3)
     return out.getvalue()
 
@@ -65,7 +65,10 @@ def _fitted(picture: Picture, side: int) -> Image.Image:
 
 
 def _overlaid(image: Image.Image, loss: Array) -> Image.Image:
-    """The scale is fixed, so that maps of different copies compare. The root brings out small losses."""
+    """Tint an image by its loss.
+
+    The scale is fixed, so that maps of different copies compare. The root brings out small losses.
+    """
     spread = Image.fromarray(np.asarray(loss, np.float32)).resize(image.size, Image.Resampling.BILINEAR)
     heat = np.sqrt(np.asarray(spread).clip(0, 1))
     tint = np.dstack([np.interp(heat, np.linspace(0.1, 0.9, len(_HEAT)), channel) for channel in _HEAT.T])
@@ -77,6 +80,6 @@ def _overlaid(image: Image.Image, loss: Array) -> Image.Image:
 def _small_jpeg(image: Image.Image) -> bytes:
     for quality in (85, 70, 50, 30, 10):
         image.save(out := io.BytesIO(), "JPEG", quality=quality, optimize=True)
-        if out.tell() <= _MOST_BYTES:
+        if out.tell() <= _MAX_BYTES:
             break
     return out.getvalue()

@@ -8,7 +8,10 @@ _FACTS = ("checked", "sha256", "reference_sha256", "status", "pair_status")
 
 
 def spent_records(records: Table, plan_rows: Table, run: int) -> Table:
-    """Their row numbers, as `id`. Records of files that are not in the plan stay, since a wider run may want them."""
+    """Select the `id` of each record that no run can use.
+
+    Records of files that are not in the plan stay, since a wider run may want them.
+    """
     titles = [*_FACTS, *(title for title in records.schema.names if title.startswith(_MEASURED))]
     tells = ", ".join(f"{records.column(title)} IS NOT NULL AS tells_{at}" for at, title in enumerate(titles))
     adds_something = " OR ".join(

@@ -21,7 +21,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_table(file: Location, schema: pa.Schema, slices: Iterable[pa.Table], draft: Path) -> None:
-    """Through `draft`, so that the file appears whole."""
+    """Write a table in the format of the file's ending, through `draft`, so that the file appears whole."""
     check_suffix(file.suffix)
     if file.suffix == ".parquet":
         write_parquet(draft, schema, slices)
@@ -38,7 +38,7 @@ def check_suffix(suffix: str) -> None:
 
 
 def _strict_json(record: dict[str, Any]) -> dict[str, Any]:
-    """JSON has neither NaN nor infinity, so they become null, and infinity gets a note."""
+    """Replace NaN and infinity, which JSON lacks, by null, and add a note for infinity."""
     infinite = [name for name, value in record.items() if _has_infinity(value)]
     notes = "; ".join(filter(None, [record.get("notes"), *(f"{name} is infinite" for name in infinite)]))
     return dict(finite(record), **({"notes": notes} if infinite else {}))
@@ -51,6 +51,8 @@ def _has_infinity(value: Any) -> bool:
 
 
 def as_csv(schema: pa.Schema, slices: Iterable[pa.Table], for_terminal: bool = False) -> Iterator[bytes]:
+    """Yield a table as pieces of CSV. Vectors are left out, since a cell holds one value."""
+
     def cell(value: Any) -> Any:
         if isinstance(value, str):
             # A spreadsheet would run it as a formula.

@@ -35,7 +35,7 @@ class ResultsFolder:
 
     @classmethod
     def find(cls, location: Location) -> "ResultsFolder":
-        """Existing results, named by their folder or by the table in it."""
+        """Find existing results, named by their folder or by the table in it."""
         folder = cls(location.parent if location.name == TABLE else location)
         marker = read_marker(folder.location)
         if marker and marker["kind"] != "results":
@@ -50,7 +50,7 @@ class ResultsFolder:
 
     @property
     def shards(self) -> Location:
-        """Where their indexes are kept."""
+        """Return the folder of the shards' indexes."""
         return self.location / "shards"
 
     @property
@@ -72,10 +72,11 @@ class ResultsFolder:
 
     @property
     def may_have_met_an_outage(self) -> bool:
-        """If not, what the last run could not read is the files' own fault. Version 1 did not say."""
+        """Tell whether the last run's failed reads may have been the storage's fault. Version 1 did not say."""
         return bool(self.marker.get(_OUTAGE, True))
 
     def owns(self, file: Location) -> bool:
+        """Tell whether a file is part of these results, so that an export must not replace it."""
         path = file.below(self.location) or ""
         return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "shards/", "runs/", "latest/"))
 
@@ -86,7 +87,7 @@ class ResultsFolder:
             yield lease
 
     def reserve_run(self, uses_backbone: bool) -> int:
-        """A number that no other run has, before any record bears it."""
+        """Reserve a number that no other run has, before any record bears it."""
         marker = self.marker | {"format_version": FORMAT_VERSIONS["results"]}
         marker["run"] += 1
         if uses_backbone:
@@ -95,13 +96,17 @@ class ResultsFolder:
         return int(marker["run"])
 
     def begin(self, plan: Plan) -> None:
+        """Store a run's plan, and mark the results as unfinished until it is published."""
         write_marker(self.location, self.marker | {"finished": False})
         draft = plan.write(plan.rows.database.new_file())
         (self.location / PLAN).upload(draft)
         draft.unlink()
 
     def publish(self, table: SlicedTable, met_an_outage: bool) -> None:
-        """A small table that is already there, whole, is left alone: loading zarr would be much of such a run."""
+        """Write the table, and mark the results as finished.
+
+        A small table that is already there, whole, is left alone: loading zarr would be much of such a run.
+        """
         content = _digest(table) if len(table) <= SLICE_ROWS else None
         seal = self._seal(content) if content else None
         if seal is None or seal != self.marker.get(_SEAL):
@@ -112,7 +117,7 @@ class ResultsFolder:
         write_marker(self.location, self.marker | {"finished": True, _OUTAGE: met_an_outage, _SEAL: seal})
 
     def _seal(self, content: bytes) -> str:
-        """Ties the rows that should be published to the bytes that are, since rot changes no size or date."""
+        """Hash the rows to be published with the bytes that are, since rot changes no size or date."""
         group, seal = self.location / TABLE, hashlib.sha256(content)
         names = sorted(entry.path for entry in group.walk() if not entry.problem and not entry.path.endswith("/"))
         for stored in group.read_all(names):
@@ -121,7 +126,7 @@ class ResultsFolder:
         return seal.hexdigest()
 
     def plan(self, database: Database) -> Plan | None:
-        """The last run's. None before the first run has listed its source."""
+        """Read the last run's plan. Return None before the first run has listed its source."""
         try:
             with (self.location / PLAN).opened(database.folder) as stream:
                 return Plan.read(database, stream)
@@ -131,11 +136,12 @@ class ResultsFolder:
             raise UsageError(f"{self.location / PLAN} is damaged; run the job again to rebuild it.") from None
 
     def rows(self, database: Database) -> ScoredRows | None:
+        """Read the last run's rows from its plan and the journal."""
         plan = self.plan(database)
         return None if plan is None else ScoredRows(plan, Ledger(database, self.journal).records)
 
     def table(self, database: Database) -> SlicedTable:
-        """The published table or, failing that, what the journal has so far."""
+        """Return the published table or, failing that, what the journal has so far."""
         if self.marker.get("finished") and (published := self.published(database)) is not None:
             return published
         if (rows := self.rows(database)) is None:
@@ -146,7 +152,10 @@ class ResultsFolder:
         return done
 
     def published(self, database: Database) -> Spool | None:
-        """Copied to the scratch folder first, so that a table which proves incomplete is never half used."""
+        """Read the published table, or return None if it is not whole.
+
+        It is copied to the scratch folder first, so that a table which proves incomplete is never half used.
+        """
         from iqa_dask.results.zarr_table import read_zarr_table
 
         def slices() -> Iterator[Any]:
@@ -170,7 +179,7 @@ def read_results(location: Location) -> pa.Table:
 
 
 def _digest(table: SlicedTable) -> bytes:
-    """Of its columns, attributes and values."""
+    """Hash a table's columns, attributes and values."""
     digest = hashlib.sha256(table.schema.serialize())
     for rows in table.slices():
         for batch in rows.to_batches():

@@ -39,6 +39,9 @@ class GradingRule:
     def of(
         cls, metrics: Attributes, calibration: Calibration, poor_below: float | None = None, min_pixels: int = 0
     ) -> "GradingRule":
+        """Choose the rule for these metrics: one that decides alone, else the opinion scale, else the first with a
+        threshold.
+        """
         metrics = {name: about for name, about in metrics.items() if "size" not in about}  # a vector ranks nothing
         if not metrics:
             return cls("no score", "", "", min_pixels=min_pixels)
@@ -67,17 +70,17 @@ class GradingRule:
 
     @property
     def columns(self) -> list[str]:
-        """Of the results, those that `grade` reads."""
+        """Name the columns of the results that `grade` reads."""
         scores = list(self.curves) or [self.metric]
         return [*filter(None, scores), *self.judges, "width", "height"]
 
     @property
     def attributes(self) -> dict[str, Any]:
-        """What results say of their column `poor`."""
+        """Return what results say of their column `poor`."""
         return {"judged_by": self.label, "poor_below": self.threshold, "min_pixels": self.min_pixels}
 
     def grade(self, rows: pa.Table) -> pa.Table:
-        """An image of a kind that is not judged has that as its `other_kind`, and no grade."""
+        """Grade some rows. An image of a kind that is not judged has that as its `other_kind`, and no grade."""
         if self.curves:
             grades = np.fmin.reduce([self.opinions(name, numbers(rows[name])) for name in self.curves])
         elif self.metric:
@@ -101,17 +104,19 @@ class GradingRule:
 
 
 def default_rule(metrics: Attributes) -> GradingRule:
-    """For results of version 1, which did not store theirs."""
+    """Choose the rule for results of version 1, which did not store theirs."""
     return GradingRule.of(metrics, Calibration(shipped(KIND)))
 
 
 def covered_by(calibration: Calibration, metrics: Attributes) -> list[str]:
-    """Those that have a predicted opinion."""
+    """Name the metrics that have a predicted opinion."""
     return [name for name, about in metrics.items() if calibration.covers(name, about["key"])]
 
 
 def check_scale(metrics: Sequence[Metric], calibration: Calibration, wanted_by: str | None) -> None:
-    """Before work begins. `wanted_by` is the flag that needs images to be called poor, if there is one."""
+    """Refuse a flag, `wanted_by`, that needs images to be called poor where nothing can, and warn of metrics that drop
+    out.
+    """
     if any(metric.info.decides_alone for metric in metrics):
         return
     covered = [metric.info.name for metric in metrics if calibration.covers(metric.info.name, metric.key)]

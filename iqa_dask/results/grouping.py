@@ -26,7 +26,10 @@ class Grouping:
         return mapped(lambda *parts: " / ".join(map(_as_text, parts)), TEXT, *(part(rows) for part in self._parts))
 
     def _default_names(self) -> list[str]:
-        """A pattern's first group is the master's name, whatever it is called."""
+        """Choose what to group by when nothing is named.
+
+        A pattern's first group is the master's name, whatever it is called.
+        """
         if self._match and (names := [name for name, number in self._match.names.items() if number > 1]):
             return names
         return [name for name in ("setting", "distortion") if name in self._schema.names][:1] or ["variant"]
@@ -59,7 +62,7 @@ def _format(image: str, reference: str) -> str:
 
 
 def _variant(image: str, reference: str) -> str:
-    """The copy's path with a star for its master's name, such as `webp/*_q80.webp`."""
+    """Write the copy's path with a star for its master's name, such as `webp/*_q80.webp`."""
     folder, _, name = image.rpartition("/")
     master_folder, _, master = re.sub(r"\.[^./]*$", "", reference).rpartition("/")
     if not master or master not in name:

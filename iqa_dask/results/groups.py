@@ -63,7 +63,7 @@ class Groups:
         }
 
     def _figures(self) -> dict[str, dict[str, Any]]:
-        """By group, with numbers in their names in order."""
+        """Compute each group's figures, ordered by name, with the numbers in names in numeric order."""
         sizes = self._database.fetch_rows(
             f"""SELECT name, count(*) AS count, count(*) FILTER (is_scored) AS scored,
                 count(DISTINCT reference) FILTER (is_scored) AS masters, sum(bytes) AS bytes,
@@ -83,7 +83,7 @@ class Groups:
         return groups
 
     def smallest_passing(self, target: Sequence[Limit]) -> Table:
-        """A row for each master. Where no copy of it passes, the copy's columns are null."""
+        """Choose each master's smallest copy that meets the target. Where none does, the copy's columns are null."""
         passes = " AND ".join(
             f"NOT isnan({self._columns[limit.name]}) AND {self._columns[limit.name]} {limit.comparison} $value_{at}"
             for at, limit in enumerate(target)
@@ -108,7 +108,10 @@ class Groups:
         return choices.rename_columns({column: name for name, column in self._columns.items()})
 
     def _percentiles(self, column: str) -> dict[str, dict[str, float]]:
-        """Interpolated as NumPy does. By sorting, which can spill to disk, as DuckDB's own quantiles cannot."""
+        """Compute each group's percentiles, interpolated as NumPy does.
+
+        It sorts, which can spill to disk, as DuckDB's own quantiles cannot.
+        """
         in_order = self._database.create_table_as(
             "sorted", f"SELECT name, {column} AS value FROM {self._copies} WHERE NOT isnan(value) ORDER BY name, value"
         )
@@ -145,5 +148,5 @@ def _notes(groups: Mapping[str, Mapping[str, Any]], masters: int) -> list[str]:
 
 
 def _in_natural_order(name: str) -> tuple[str, list[float], str]:
-    """Names that differ only in their numbers stand together."""
+    """Make a sort key under which names that differ only in their numbers stand together."""
     return _NUMBER.sub("", name), list(map(float, _NUMBER.findall(name))), name

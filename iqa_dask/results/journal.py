@@ -23,7 +23,7 @@ class Journal:
     folder: Location
 
     def append(self, records: pa.Table) -> str:
-        """Returns the object's name."""
+        """Store records as a new object, and return its name."""
         name = _new_name()
         (self.folder / name).write(to_parquet(records))
         return name
@@ -35,10 +35,10 @@ class Journal:
         return name
 
     def read(self, scratch: Path, is_writer: bool) -> Iterator[tuple[str, pa.Table]]:
-        """Every record, in slices, each with the name of its object.
+        """Yield every record, in slices, each with the name of its object.
 
-        A run may be rolling objects up meanwhile. It writes before it deletes, so a reader lists again until a
-        listing has lost nothing, and at least twice, since a listing is not taken in one instant.
+        A run may be rolling objects up meanwhile. It writes before it deletes, so a reader lists again until a listing
+        has lost nothing, and at least twice, since a listing is not taken in one instant.
         """
         seen: set[str] = set()
         for listings in range(1, _MOST_LISTINGS + 1):
@@ -57,7 +57,7 @@ class Journal:
                     return
 
     def _objects(self, entries: list[Entry], scratch: Path) -> Iterator[tuple[str, pa.Table]]:
-        """The small ones first, since they are the first to go."""
+        """Read objects, the small ones first, since they are the first to be rolled up."""
         small = [entry.path for entry in entries if entry.size <= _SMALL_BYTES]
         for name, data in zip(small, self.folder.read_all(small), strict=True):
             try:

@@ -25,6 +25,7 @@ class RowKeys:
         self._by_position = reader.rows_are_positions
 
     def of(self, rows: pa.Table) -> ArrowColumn:
+        """Compute the key of each of a corpus's rows."""
         names = [rows[f"{side}{part}"] for side in SIDES for part in ("", "_path")]
         fingerprints = [rows[f"{side}_{part}"] for side in SIDES for part in ("size", "stamp")]
         return mapped(self._key, KEY, *names, *fingerprints)
@@ -47,7 +48,7 @@ class RowKeys:
 
 
 def _generation(image: str, reference: str | None) -> int:
-    """1 where the first release's records still hold, which is told by the names' formats; 2 otherwise.
+    """Return 1 where the first release's records still hold, which is told by the names' formats; 2 otherwise.
 
     Those records do not say which decoder made them. Later ones do, so a format's next version needs no change here.
     """

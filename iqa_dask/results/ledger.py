@@ -48,19 +48,19 @@ class Ledger:
         return self._records
 
     def add(self, records: pa.Table, name: str | None) -> None:
-        """Records that a task has written to the journal under `name`."""
+        """Take in records that a task has written to the journal under `name`."""
         self._load(records, name)
         if name:
             self._file_by_size(name)
             self._roll_up()
 
     def write(self, records: pa.Table) -> None:
-        """Records that the driver made itself."""
+        """Store records that the driver made itself."""
         if len(records):
             self.add(records, self._journal.append(records) if self._journal else None)
 
     def compact(self, plan_rows: Table, run: int) -> None:
-        """At the end of a run. A large journal is rewritten only once there is much to drop."""
+        """Drop spent records, at the end of a run. A large journal is rewritten only once there is much to drop."""
         if self._journal is None or len(self._ranges) < 2:
             return
         spent = spent_records(self.records, plan_rows, run)
@@ -98,7 +98,7 @@ class Ledger:
         return sum(map(len, self._ranges[name]))
 
     def _file_by_size(self, name: str) -> None:
-        """Objects are merged with others of about their size, so that a record is rewritten only a few times."""
+        """Queue an object for merging with others of about its size, so that a record is rewritten only a few times."""
         if (size := self._size(name)) < _FULL_OBJECT_RECORDS // 2:
             self._by_size[int(math.log(max(size, 1), OBJECTS_PER_ROLL_UP))].append(name)
 
@@ -111,6 +111,7 @@ class Ledger:
                 self._file_by_size(self._merge(names))
 
     def _merge(self, names: list[str]) -> str:
+        """Replace objects by one that has all their records, and return its name."""
         assert self._journal
         ranges: list[range] = []
         for ids in sorted((one for name in names for one in self._ranges.pop(name)), key=lambda one: one.start):

@@ -21,7 +21,7 @@ from iqa_dask.tables import attributes, parquet_slices
 
 
 def keys_may_differ(folder: ResultsFolder, corpus: Corpus) -> bool:
-    """Whether the last plan's first row would get another key today."""
+    """Tell whether the last plan's first row would get another key today."""
     with (
         suppress(MissingError, CorruptError, StopIteration),
         (folder.location / PLAN).opened(corpus.database.folder) as file,
@@ -38,7 +38,7 @@ def keys_may_differ(folder: ResultsFolder, corpus: Corpus) -> bool:
 
 
 def likely_moves(last: Plan, plan: Plan, listing: Table, records: Table, by_position: bool) -> Table:
-    """For each `row` of the plan that may take over records: their key, its own, and the contents that they are of."""
+    """Select each `row` of the plan that may take over records, with their key, its own, its files and their hashes."""
     file_columns = ", ".join([*FILE_COLUMNS["image"], *FILE_COLUMNS["reference"]])
     same_row = "was.rowid = now.rowid"
     same_names = "was.image = now.image AND was.reference IS NOT DISTINCT FROM now.reference"
@@ -65,7 +65,7 @@ def likely_moves(last: Plan, plan: Plan, listing: Table, records: Table, by_posi
 
 
 def take_over(ledger: Ledger, moves: str) -> None:
-    """Writes the records again under their new keys. `moves` is SQL for some of the likely ones."""
+    """Write the records again under their new keys. `moves` is SQL for some of the likely ones."""
     records = ledger.records
     renamed = records.database.create_table_as(
         "renamed",

@@ -53,7 +53,7 @@ def write_zarr_table(group: Location, table: SlicedTable, keep: tuple[str, ...] 
 
 
 def read_zarr_table(group: Location) -> Iterator[pa.Table]:
-    """At least one slice. If the table was not whole throughout, it raises after the last."""
+    """Yield at least one slice. If the table was not whole throughout, raise after the last."""
     root = (group / ROOT).read()
     store = ZarrStore(group)
     opened = zarr.open_group(store, mode="r+", zarr_format=3)
@@ -76,7 +76,7 @@ def _as_arrow(values: Any) -> pa.Array:
 
 
 def _encode(table: SlicedTable, folder: Path) -> tuple[bytes, set[str]]:
-    """Writes the group into `folder`. Returns its root metadata, and the name of every other object."""
+    """Write the group into `folder`. Return its root metadata, and the name of every other object."""
     group = zarr.create_group(folder)
     length = len(table)
     arrays = {field.name: _create_array(group, table, field, length) for field in table.schema}
@@ -96,7 +96,10 @@ def _encode(table: SlicedTable, folder: Path) -> tuple[bytes, set[str]]:
 
 
 def _dtype(table: SlicedTable, field: pa.Field) -> np.dtype[Any]:
-    """Whole numbers with gaps become floats, since only those have a value for "absent"."""
+    """Choose a column's type.
+
+    Whole numbers with nulls become floats, since only those have a value for what is absent.
+    """
     if vector_size(field):
         return np.dtype(float)
     dtype = as_numpy(pa.chunked_array([], field.type)).dtype

@@ -15,7 +15,7 @@ from iqa_dask.stats.resampling import bootstrap_samples, held_out
 from iqa_dask.stats.significance import f_test, t_test
 
 FIGURES = ("srcc", "krcc", "plcc", "rmse", "mae", "outlier_ratio")
-_FEWEST_TO_RANK, _FEWEST_GROUPS = 3, 5
+_FEWEST_TO_RANK, _MIN_GROUPS = 3, 5
 _RESAMPLED_ROWS = 20_000_000  # in all, for one metric; a huge table gets fewer rounds
 
 
@@ -61,7 +61,10 @@ def assess(ratings: Ratings, protocol: Protocol) -> dict[str, Any]:
 
 
 def averages(databases: Mapping[str, Any], weighted: bool) -> dict[str, Any]:
-    """Over the databases that have each figure. RMSE and MAE are on each one's own scale, so they have no mean."""
+    """Average over the databases that have each figure.
+
+    RMSE and MAE are on each one's own scale, so they have no mean.
+    """
     result = {}
     for name in dict.fromkeys(name for database in databases.values() for name in database["metrics"]):
         found = [database["metrics"][name] for database in databases.values() if name in database["metrics"]]
@@ -119,15 +122,17 @@ def _figures(
 
 
 def _signed(figures: dict[str, float], srcc: float) -> dict[str, float]:
-    """The fit turns any metric the right way round, which must not hide one that disagrees with people."""
+    """Give Pearson the sign of Spearman, since the fit would turn a metric that disagrees with people the right way
+    round.
+    """
     return figures | {"plcc": -figures["plcc"] if srcc < 0 else figures["plcc"]}
 
 
 def _intervals(
     scores: Array, predicted: Array, opinions: Array, groups: Array, protocol: Protocol
 ) -> dict[str, list[float]]:
-    """95% percentile intervals. The curve is the one fitted to all rows."""
-    if not protocol.bootstrap or len(np.unique(groups)) < _FEWEST_GROUPS:
+    """Bootstrap 95% percentile intervals. The curve is the one fitted to all rows."""
+    if not protocol.bootstrap or len(np.unique(groups)) < _MIN_GROUPS:
         return {}
     direction = -1 if spearman(scores, opinions) < 0 else 1
     drawn = [
@@ -152,7 +157,7 @@ def _f_tests(ratings: Ratings, fitted: Mapping[str, Logistic]) -> dict[str, dict
 
 
 def _t_tests(ratings: Ratings, names: list[str], protocol: Protocol) -> dict[str, dict[str, Any]]:
-    if len(names) < 2 or not protocol.splits or len(np.unique(ratings.groups)) < _FEWEST_GROUPS:
+    if len(names) < 2 or not protocol.splits or len(np.unique(ratings.groups)) < _MIN_GROUPS:
         return {}
     correlations: dict[str, list[float]] = {name: [] for name in names}
     for split in range(_rounds(protocol.splits, len(ratings.groups))):

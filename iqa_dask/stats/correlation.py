@@ -7,7 +7,7 @@ from iqa_dask.arrays import Array
 
 
 def pearson(a: Array, b: Array) -> float:
-    """NaN where either side is constant."""
+    """Compute Pearson's correlation, which is NaN where either side is constant."""
     if len(a) < 2 or not np.ptp(a) or not np.ptp(b):
         return np.nan
     a, b = a - a.mean(), b - b.mean()
@@ -32,13 +32,13 @@ def accuracy(predicted: Array, opinions: Array) -> dict[str, float]:
 
 
 def outlier_ratio(predicted: Array, opinions: Array, spreads: Array) -> float:
-    """The share of predictions more than two standard deviations of the opinions away from their mean."""
+    """Compute the share of predictions more than two standard deviations of the opinions away from their mean."""
     known = np.isfinite(spreads)
     return float((np.abs(predicted - opinions)[known] > 2 * spreads[known]).mean()) if known.any() else np.nan
 
 
 def area_under_roc(scores: Array, positive: Array) -> float:
-    """The chance that a positive has a higher score than a negative."""
+    """Compute the chance that a positive has a higher score than a negative."""
     positives, negatives = int(positive.sum()), int((~positive).sum())
     wins = rankdata(scores)[positive].sum() - positives * (positives + 1) / 2
     return float(wins / (positives * negatives)) if positives and negatives else np.nan

@@ -14,7 +14,7 @@ from iqa_dask.arrays import Array
 
 _SLOPES, _CENTRES = np.log([0.3, 1, 3, 10, 30]), (0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1)
 _BOUNDS = (np.log(0.02), np.log(300)), (-30, 30)
-_STARTS, _MOST_ROWS = 3, 20_000
+_STARTS, _MAX_ROWS = 3, 20_000
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Logistic:
 def fit_logistic(scores: Array, opinions: Array, parameters: int = 5) -> Logistic:
     mean, deviation, terms = float(scores.mean()), float(scores.std()), parameters - 2
     z = (scores - mean) / deviation
-    sample = slice(None, None, len(z) // _MOST_ROWS + 1)
+    sample = slice(None, None, len(z) // _MAX_ROWS + 1)
 
     def solved(point: Array, rows: slice) -> tuple[Array, float]:
         basis = _basis(z[rows], np.exp(point[0]), point[1], terms)

@@ -10,14 +10,14 @@ TEST_SHARE = 0.2
 
 
 def held_out(groups: Array, seed: int, split: int) -> Array:
-    """The test side of one random 80/20 split, which is the same wherever it is computed."""
+    """Mark the test side of one random 80/20 split, which is the same wherever it is computed."""
     names, group = np.unique(groups, return_inverse=True)
     order = np.random.RandomState([seed, split]).permutation(len(names))
     return np.asarray(order[group] < max(round(TEST_SHARE * len(names)), 1))
 
 
 def folds(groups: Array, count: int, seed: int) -> Array:
-    """Each row's fold."""
+    """Choose each row's fold."""
     names, group = np.unique(groups, return_inverse=True)
     return np.asarray(np.random.RandomState(seed).permutation(len(names))[group] % count)
 

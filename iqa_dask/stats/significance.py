@@ -13,7 +13,7 @@ _DECIMALS = 12
 
 
 def f_test(first: Array, second: Array, opinions: Array) -> dict[str, Any]:
-    """One-sided, on the variances of two metrics' residuals for the same images. Exact fits tie."""
+    """Run a one-sided F-test on the variances of two metrics' residuals for the same images. Exact fits tie."""
     least = _EXACT * float(opinions.var())
     variances = max(float(first.var()), least), max(float(second.var()), least)
     ratio = variances[1] / variances[0] if variances[0] else np.inf if variances[1] else 1.0
@@ -21,7 +21,7 @@ def f_test(first: Array, second: Array, opinions: Array) -> dict[str, Any]:
 
 
 def t_test(first: Array, second: Array) -> dict[str, Any]:
-    """Welch's, one-sided, on two metrics' correlations over the same splits."""
+    """Run Welch's one-sided t-test on two metrics' correlations over the same splits."""
     both = np.isfinite(first) & np.isfinite(second)
     first, second = first[both].round(_DECIMALS), second[both].round(_DECIMALS)
     if len(first) < 2:

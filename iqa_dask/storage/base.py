@@ -59,11 +59,14 @@ class Blob(NamedTuple):
 
 class Store:
     def walk(self, folder: str) -> Iterator[Entry]:
-        """Every file below `folder`, by relative path and in any order. A listing that cannot be finished raises."""
+        """Yield every file below `folder`, by relative path and in any order.
+
+        A listing that cannot be finished raises.
+        """
         raise NotImplementedError
 
     def stat(self, path: str) -> Entry | None:
-        """None unless `path` is a file."""
+        """Look a file up, or return None if `path` is no file."""
         raise NotImplementedError
 
     def stat_many(self, paths: Sequence[str]) -> list[Entry | None]:
@@ -79,15 +82,15 @@ class Store:
         raise NotImplementedError
 
     def open(self, path: str, scratch: Path | None) -> IO[bytes]:
-        """The whole file, as a stream that can seek."""
+        """Open the whole file, as a stream that can seek."""
         return io.BytesIO(self.read(path).data)
 
     def write(self, path: str, data: bytes) -> None:
-        """Readers see the old content or the new, never a part."""
+        """Write a file, so that readers see the old content or the new, never a part."""
         raise NotImplementedError
 
     def upload(self, path: str, file: Path) -> None:
-        """As `write`, for a local file that may be too large to hold."""
+        """Write the content of a local file that may be too large to hold."""
         self.write(path, file.read_bytes())
 
     def create(self, path: str, data: bytes) -> bool:
@@ -101,7 +104,7 @@ class Store:
         return self.read(path).data == data
 
     def delete(self, path: str) -> None:
-        """A file that is already gone is no error."""
+        """Delete a file. A file that is already gone is no error."""
         raise NotImplementedError
 
     def delete_many(self, paths: Sequence[str]) -> None:

@@ -10,7 +10,7 @@ from iqa_dask.storage.base import Entry
 
 AT_ONCE = 32
 _SLOW_SECONDS_AN_ENTRY = 2e-4  # a local disk answers far sooner, and threads would only slow it down
-_MOST_LAG = 0.3  # seconds
+_MAX_LAG = 0.3  # seconds
 
 
 class Found(NamedTuple):
@@ -23,10 +23,11 @@ Step = Callable[[int], Found]
 
 
 def explore(first: Step, is_remote: bool) -> Iterator[Entry]:
-    """The first step runs alone, so that a look at whether anything is there costs one request.
+    """Run a listing's steps, and yield what they find.
 
-    A folder may be on a disk or on a network. So its steps run in turn for as long as they are quick, and then in
-    threads for a while, which grows for as long as they prove slow.
+    The first step runs alone, so that a look at whether anything is there costs one request. A folder may be on a disk
+    or on a network. So its steps run in turn for as long as they are quick, and then in threads for a while, which
+    grows for as long as they prove slow.
     """
     waiting, seconds = [first], 1.0
     if is_remote:
@@ -43,7 +44,7 @@ def explore(first: Step, is_remote: bool) -> Iterator[Entry]:
 
 def _in_turn(waiting: list[Step]) -> Iterator[Entry]:
     lag = 0.0
-    while waiting and lag < _MOST_LAG:
+    while waiting and lag < _MAX_LAG:
         started = time.monotonic()
         found = waiting.pop()(0)
         lag = max(lag + time.monotonic() - started - _SLOW_SECONDS_AN_ENTRY * (len(found.entries) + 1), 0)
@@ -52,7 +53,7 @@ def _in_turn(waiting: list[Step]) -> Iterator[Entry]:
 
 
 def _in_threads(waiting: list[Step], until: float) -> Iterator[Entry]:
-    """The newest steps go first, which keeps the waiting ones few."""
+    """Run steps in threads until a deadline. The newest go first, which keeps the waiting ones few."""
     running: set[Future[Found]] = set()
     pool = ThreadPoolExecutor(AT_ONCE)
     try:

@@ -41,7 +41,7 @@ class Lease:
         return self
 
     def __exit__(self, *error: object) -> None:
-        """Best effort and brief: a lease that is not released runs out."""
+        """Release the lease if that is quick. One that is not released runs out."""
         self._released.set()
         self._heart.join(3)
 
@@ -98,7 +98,7 @@ def _parsed(data: bytes) -> dict[str, Any]:
 
 
 def _process_table() -> str:
-    """Names the set of processes that this one can see, where the system tells."""
+    """Name the set of processes that this one can see, where the system tells."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text() + str(Path("/proc/self/ns/pid").readlink())
     except OSError:

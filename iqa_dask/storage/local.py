@@ -78,7 +78,7 @@ class LocalStore(Store):
 
 
 def _without_blocking(path: str, flags: int) -> int:
-    """Opening a named pipe would otherwise wait for ever."""
+    """Open a file without blocking, since a named pipe would wait for ever."""
     return os.open(path, flags | getattr(os, "O_NONBLOCK", 0))
 
 

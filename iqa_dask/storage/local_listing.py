@@ -14,7 +14,7 @@ from itertools import islice
 from iqa_dask.storage.base import Entry, Fault
 from iqa_dask.storage.exploring import Found, explore
 
-_STATS_A_STEP = 32
+_STATS_PER_STEP = 32
 _LASTING = {
     errno.EACCES: "check its permissions",
     errno.EPERM: "check its permissions",
@@ -30,7 +30,7 @@ class LocalListing:
         self._walked: set[str] = set()  # resolved folders, with all that is really below them
 
     def __iter__(self) -> Iterator[Entry]:
-        """Raises OSError only for the root itself."""
+        """Yield every entry. Raise OSError only for the root itself."""
         prefixes = [""]
         while prefixes:
             for prefix in prefixes:
@@ -57,14 +57,14 @@ class LocalListing:
             return Found([] if was_removed else [_unseen(prefix, error)])
 
     def _next(self, prefix: str, real: str, children: Iterator[os.DirEntry[str]], idle: int) -> Found:
-        """A folder may hold millions of files, so it is read a piece at a time."""
+        """Read the next piece of a folder, which may hold millions of files."""
         try:
-            piece = list(islice(children, _STATS_A_STEP))
+            piece = list(islice(children, _STATS_PER_STEP))
         except OSError as error:
             if not prefix:
                 raise
             return Found([_unseen(prefix, error)])
-        if len(piece) < _STATS_A_STEP:
+        if len(piece) < _STATS_PER_STEP:
             return self._describe(prefix, real, piece, idle)
         return Found([], [partial(self._next, prefix, real, children), partial(self._describe, prefix, real, piece)])
 
@@ -88,7 +88,7 @@ class LocalListing:
 
 
 def _is_gone(path: str) -> bool:
-    """As against a link whose target is away, or a disk that left while it was being listed."""
+    """Tell a deleted file from a link whose target is away, and from a disk that left while it was being listed."""
     folder, name = os.path.split(path)
     try:
         return not os.path.lexists(path) and bool(names := os.listdir(folder)) and name not in names  # noqa: PTH208

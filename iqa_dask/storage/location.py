@@ -44,11 +44,11 @@ class Location:
         return without_secrets(self.url)
 
     def __truediv__(self, name: str) -> "Location":
-        """The name is taken as it is."""
+        """Append a name, which is taken as it is."""
         return Location(f"{self.url.removesuffix('/')}/{name}", self.options, self.base or self.url) if name else self
 
     def resolve(self, name: str) -> "Location":
-        """A path as a manifest in this folder would write it: relative, absolute or a URL."""
+        """Resolve a path as a manifest in this folder would write it: relative, absolute or a URL."""
         if is_url(name):
             return Location.of(name, self.options)
         if paths.is_anchored(name):
@@ -75,7 +75,7 @@ class Location:
         return not is_url(self.url)
 
     def below(self, folder: "Location") -> str | None:
-        """The path from `folder` to here, or None if this lies outside it."""
+        """Return the path from `folder` to here, or None if this lies outside it."""
         inner, outer = (one._resolved() for one in (self, folder))
         prefix = outer.removesuffix("/") + "/"
         return inner[len(prefix) :] if f"{inner}/".startswith(prefix) else None
@@ -114,7 +114,7 @@ class Location:
         return self.fetch().data
 
     def opened(self, scratch: Path | None = None) -> IO[bytes]:
-        """For a file that may be too large to hold."""
+        """Open a file that may be too large to hold."""
         return self.store.open(self.path, scratch)
 
     def read_if_present(self) -> bytes | None:
@@ -136,14 +136,14 @@ class Location:
         self.store.delete(self.path)
 
     def check_writable(self) -> None:
-        """For a local path, without writing anything."""
+        """Raise if a local path cannot be written, without writing anything."""
         if self.is_local:
             nearest = next(folder for folder in Path(self.path).parents if folder.exists())
             if Path(self.path).is_dir() or not nearest.is_dir() or not os.access(nearest, os.W_OK):
                 raise DeniedError(f"{self} cannot be written as a file; choose a place that you can write to.")
 
     def read_all(self, names: Iterable[str]) -> Iterator[bytes]:
-        """A few at a time, so that no more than those are held."""
+        """Read files a few at a time, so that no more than those are held."""
         remaining = iter(names)
         with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
             while piece := list(islice(remaining, 4 * REQUESTS_AT_ONCE)):
@@ -164,7 +164,7 @@ _LOCAL = LocalStore()
 
 @lru_cache(maxsize=16)
 def _s3_store(options: str, environment: object) -> Store:
-    """One client a process, made again if the AWS variables change."""
+    """Keep one client a process, made again if the AWS variables change."""
     from iqa_dask.storage.s3 import S3Store
 
     return S3Store(json.loads(options))

@@ -31,7 +31,7 @@ def write_marker(folder: Location, marker: dict[str, Any]) -> None:
 
 
 def inspect(folder: Location, kind: str) -> dict[str, Any] | None:
-    """The marker, or None for a place that is free. Anything else is refused."""
+    """Return the marker, or None for a place that is free. Anything else is refused."""
     if marker := read_marker(folder):
         if marker["kind"] != kind:
             raise UsageError(f"{folder} holds iqa-dask {marker['kind']} data, not {kind}; choose another --out.")

@@ -27,7 +27,7 @@ def without_file_scheme(text: str) -> str:
 
 
 def absolute(path: str, folder: str | None = None) -> str:
-    """Relative to `folder`, or else to the working directory. Links are not resolved."""
+    """Make a path absolute, from `folder` or else from the working directory. Links are not resolved."""
     if NATIVE is PureWindowsPath:
         whole = ntpath.join(folder, path) if folder else ntpath.abspath(path)
         return PureWindowsPath(ntpath.normpath(whole)).as_posix().removesuffix("/")
@@ -35,22 +35,22 @@ def absolute(path: str, folder: str | None = None) -> str:
 
 
 def is_anchored(path: str) -> bool:
-    """Whether it starts at a root, a drive or a share."""
+    """Tell whether a path starts at a root, a drive or a share."""
     return bool(PureWindowsPath(path).anchor) if NATIVE is PureWindowsPath else path.startswith("/")
 
 
 def anchored(path: str, folder: str | None) -> str:
-    """A path that `is_anchored`. On Windows, one without a drive is on that of `folder`."""
+    """Complete a path that `is_anchored`. On Windows, one without a drive is on that of `folder`."""
     return absolute(path, folder) if NATIVE is PureWindowsPath else path
 
 
 def looks_like_windows(path: str) -> bool:
-    """For the message where such a path is met on another system."""
+    """Tell whether a path of Windows is met on another system, which needs a message of its own."""
     return NATIVE is not PureWindowsPath and bool(re.match(r"[A-Za-z]:[/\\]|\\\\", path))
 
 
 def for_the_system(path: str) -> str:
-    """Under a locale that is not UTF-8, a name from a table still means the same bytes."""
+    """Spell a path for the system, so that under a locale that is not UTF-8 it still means the same bytes."""
     if _SYSTEM_ENCODING == "utf-8" or path.isascii():
         return path
     try:

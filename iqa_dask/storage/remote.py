@@ -9,7 +9,7 @@ from fsspec.asyn import AsyncFileSystem
 
 from iqa_dask.errors import IqaError, UsageError
 from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, OutageError, Store, stamp_of
-from iqa_dask.storage.retry import persistently
+from iqa_dask.storage.retry import with_retries
 from iqa_dask.text import without_secrets
 
 T = TypeVar("T")
@@ -70,7 +70,7 @@ class FsspecStore(Store):
             except Exception as error:
                 raise _translated(error, shown) from None
 
-        return persistently(attempt)
+        return with_retries(attempt)
 
     def _parsed(self, url: str) -> tuple[Any, str]:
         is_name_at_risk = self._base and "::" not in self._base and url.startswith(self._base) and "::" in url
@@ -80,7 +80,10 @@ class FsspecStore(Store):
 
 
 def _every_file(files: Any, root: str) -> dict[str, Any]:
-    """fsspec's own `find` passes over folders that fail. Object stores have a flat listing instead, which raises."""
+    """List every file, and raise for a folder that fails, which fsspec's own `find` would pass over.
+
+    Object stores have a flat listing instead, which raises by itself.
+    """
     kind = type(files)
     if getattr(kind, "_find", None) not in (None, AsyncFileSystem._find):
         return dict(files.find(root, detail=True))
@@ -103,7 +106,10 @@ def _every_file(files: Any, root: str) -> dict[str, Any]:
 
 
 def _translated(error: Exception, shown: str) -> IqaError:
-    """fsspec reports any failure of an HTTP or FTP server as "not found", and keeps the real one as its cause."""
+    """Turn an fsspec error into one of ours.
+
+    fsspec reports any failure of an HTTP or FTP server as "not found", and keeps the real one as its cause.
+    """
     cause = error.__cause__ or error
     status = getattr(cause, "status", None)
     if status in (404, 410) or (status is None and isinstance(cause, _ABSENT)) or str(cause).startswith("550"):

@@ -14,20 +14,20 @@ FIRST_PAUSE, LONGEST_PAUSE = 0.1, 6.4
 READ_TRIES, READ_SECONDS = 7, 30.0  # about 5 s of pauses
 WRITE_TRIES, WRITE_SECONDS = 18, 90.0  # about a minute: a write that fails ends the job, and a read only costs a row
 _jitter = random.SystemRandom()  # workers that were seeded alike must not retry in step
-_hurried: ContextVar[bool] = ContextVar("hurried", default=False)
+_retries_are_off: ContextVar[bool] = ContextVar("is_on", default=False)
 
 
 @contextmanager
-def hurrying(hurried: bool = True) -> Iterator[None]:
-    """Without retries, for where they have just proved useless."""
-    before = _hurried.set(hurried)
+def without_retries(is_on: bool = True) -> Iterator[None]:
+    """Turn retries off inside the block, for where they have just proved useless."""
+    before = _retries_are_off.set(is_on)
     try:
         yield
     finally:
-        _hurried.reset(before)
+        _retries_are_off.reset(before)
 
 
-def persistently(attempt: Callable[[], T], is_write: bool = False) -> T:
+def with_retries(attempt: Callable[[], T], is_write: bool = False) -> T:
     """Repeat `attempt` while it meets an outage."""
     tries, seconds = (WRITE_TRIES, WRITE_SECONDS) if is_write else (READ_TRIES, READ_SECONDS)
     deadline = time.monotonic() + seconds
@@ -35,7 +35,7 @@ def persistently(attempt: Callable[[], T], is_write: bool = False) -> T:
         try:
             return attempt()
         except OutageError:
-            if _hurried.get() or time.monotonic() > deadline:
+            if _retries_are_off.get() or time.monotonic() > deadline:
                 raise
         time.sleep(min(FIRST_PAUSE * 2**number, LONGEST_PAUSE) * _jitter.uniform(0.5, 1))
     return attempt()

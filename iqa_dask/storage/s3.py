@@ -13,13 +13,13 @@ from typing import IO, Any
 
 from iqa_dask.errors import IqaError
 from iqa_dask.storage.base import REQUESTS_AT_ONCE, Blob, DeniedError, Entry, MissingError, OutageError, Store, stamp_of
-from iqa_dask.storage.retry import hurrying
+from iqa_dask.storage.retry import without_retries
 from iqa_dask.storage.s3_client import NotOfferedError, S3Client, TakenError
 from iqa_dask.storage.s3_listing import S3Listing
 from iqa_dask.storage.s3_page import Page
 
 PART = 1 << 24
-_MOST_PARTS, _PARTS_AT_ONCE, _KEYS_A_DELETE = 10_000, 4, 1000
+_MAX_PARTS, _PARTS_AT_ONCE, _KEYS_PER_DELETE = 10_000, 4, 1000
 
 
 class S3Store(Store):
@@ -43,7 +43,7 @@ class S3Store(Store):
         return Entry(path, head["ContentLength"], _stamp(head))
 
     def stat_many(self, paths: Sequence[str]) -> list[Entry | None]:
-        """From listings, which cost a request a thousand objects; what they miss is asked for by name."""
+        """Look objects up in listings, which cost a request a thousand, and ask by name for what those miss."""
         found: dict[str, Entry | None] = {}
         for bucket in {_split(path)[0] for path in paths}:
             keys = sorted({key for name, key in map(_split, paths) if name == bucket})
@@ -63,7 +63,7 @@ class S3Store(Store):
         return Blob(reply["Body"], int(reply["ContentRange"].rpartition("/")[2]), _stamp(reply))
 
     def open(self, path: str, scratch: Path | None) -> IO[bytes]:
-        """A large object comes through a temporary file, a part at a time."""
+        """Open an object. A large object comes through a temporary file, a part at a time."""
         if (entry := self.stat(path)) is None or entry.size <= PART:
             return super().open(path, scratch)
         copy = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115  (the caller closes it)
@@ -82,7 +82,7 @@ class S3Store(Store):
         size = file.stat().st_size
         if size <= PART:
             return super().upload(path, file)
-        part_size = max(PART, -(-size // _MOST_PARTS))
+        part_size = max(PART, -(-size // _MAX_PARTS))
         upload = {"UploadId": self._on_object("create_multipart_upload", path)["UploadId"]}
 
         def send(number: int) -> dict[str, Any]:
@@ -97,7 +97,10 @@ class S3Store(Store):
                 parts = list(pool.map(send, range(1, -(-size // part_size) + 1)))
             self._complete(path, size, MultipartUpload={"Parts": parts}, **upload)
         except BaseException:
-            with suppress(IqaError), hurrying():  # or the parts would be paid for until a lifecycle rule removes them
+            with (
+                suppress(IqaError),
+                without_retries(),
+            ):  # or the parts would be paid for until a lifecycle rule removes them
                 self._on_object("abort_multipart_upload", path, **upload)
             raise
         return None
@@ -115,12 +118,15 @@ class S3Store(Store):
         self._on_object("delete_object", path)
 
     def delete_many(self, paths: Sequence[str]) -> None:
-        """All in one bucket. What a bulk request leaves is deleted by name, which also explains any refusal."""
+        """Delete objects of one bucket.
+
+        What a bulk request leaves is deleted by name, which also explains any refusal.
+        """
         if len(paths) == 1:
             self.delete(paths[0])
             return
-        for start in range(0, len(paths), _KEYS_A_DELETE):
-            piece = paths[start : start + _KEYS_A_DELETE]
+        for start in range(0, len(paths), _KEYS_PER_DELETE):
+            piece = paths[start : start + _KEYS_PER_DELETE]
             wanted = {"Objects": [{"Key": _split(path)[1]} for path in piece], "Quiet": True}
             try:
                 reply = self._client.request("delete_objects", piece[0], Bucket=_split(piece[0])[0], Delete=wanted)
@@ -156,7 +162,10 @@ class S3Store(Store):
             last = page.entries[-1].path
 
     def _read_request(self, method: str, path: str, **arguments: Any) -> dict[str, Any]:
-        """Under a policy for one prefix, S3 refuses where it would say "no such key". A listing tells which it is."""
+        """Make a request that reads an object.
+
+        Under a policy for one prefix, S3 refuses where it would say "no such key". A listing tells which it is.
+        """
         try:
             return self._on_object(method, path, **arguments)
         except DeniedError as error:

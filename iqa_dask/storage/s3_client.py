@@ -9,7 +9,7 @@ from s3fs import S3FileSystem
 
 from iqa_dask.errors import IqaError, UsageError, unknown
 from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
-from iqa_dask.storage.retry import persistently
+from iqa_dask.storage.retry import with_retries
 from iqa_dask.storage.s3_page import parse_page
 
 _ALIASES = {"endpoint": "endpoint_url", "anonymous": "anon"}
@@ -54,7 +54,7 @@ class S3Client:
         self._files = self._connected()
 
     def request(self, method: str, path: str, **arguments: Any) -> dict[str, Any]:
-        """`path` is for messages. A listing's reply has its `Page`."""
+        """Make one request, with retries. `path` is for messages. A listing's reply has its `Page`."""
 
         def attempt() -> dict[str, Any]:
             files = self._files
@@ -66,7 +66,7 @@ class S3Client:
                 self._files = self._connected()  # which looks the credentials up again
             raise failure  # not chained: a server's error can quote the access key
 
-        return persistently(attempt, is_write=method not in _READS)
+        return with_retries(attempt, is_write=method not in _READS)
 
     def _connected(self) -> Any:
         return S3FileSystem(**self._options, use_listings_cache=False, skip_instance_cache=True)

@@ -50,7 +50,7 @@ class S3Listing:
         return Found(relative, [partial(self._page_of, part) for part in reversed(parts)])
 
     def _cut(self, stretch: _Stretch, page: list[Entry], most: int) -> list[_Stretch]:
-        """What follows `page`, in parts."""
+        """Cut what follows `page` into parts that can be listed at once."""
         last = page[-1].path
         sample = [entry.path for entry in page[:: len(page) // 16 + 1]]
         if any(_precedes(later, earlier) for earlier, later in pairwise(sample)):
@@ -74,7 +74,9 @@ class S3Listing:
         return [*parts, stretch._replace(ceiling=ceiling)]
 
     def _guesses(self, sample: list[str], last: str) -> Iterator[list[str]]:
-        """For each place in the key, from the first: digits are raised anywhere, and letters where they vary."""
+        """Guess later keys, for each place in the key from the first: digits are raised anywhere, and letters where
+        they vary.
+        """
         within_page = _first_difference(sample[0], last)
         self._varying.update(_first_difference(*pair) for pair in pairwise(sample))
         has_hex = any(set(key[within_page : within_page + 4]) & set("abcdef") for key in sample)
@@ -99,7 +101,10 @@ class S3Listing:
 
 
 def _up_to(entries: list[Entry], end: str, is_last: bool) -> tuple[list[Entry], bool]:
-    """And whether the stretch ends there. `end` itself may have been deleted meanwhile."""
+    """Cut entries off at `end`, and tell whether the stretch ends there.
+
+    `end` itself may have been deleted meanwhile.
+    """
     for count, entry in enumerate(entries):
         if entry.path == end:
             return entries[: count + 1], True
@@ -109,7 +114,10 @@ def _up_to(entries: list[Entry], end: str, is_last: bool) -> tuple[list[Entry], 
 
 
 def _precedes(first: str, second: str) -> bool:
-    """Both in S3's order and in that of servers which walk folders, for which a slash comes before all else."""
+    """Tell whether a key comes first both in S3's order and in that of servers which walk folders.
+
+    For those, a slash comes before all else.
+    """
     return first < second and first.replace("/", "\0") < second.replace("/", "\0")
 
 

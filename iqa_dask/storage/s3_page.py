@@ -23,7 +23,10 @@ class Page(NamedTuple):
 
 
 def parse_page(body: bytes) -> Page:
-    """A parser reads all that is unusual. The usual items take a fifth of the time without one."""
+    """Parse a page of a listing.
+
+    The usual items take a fifth of the time without an XML parser, which reads all others.
+    """
     start, stop = body.find(b"<Contents>"), body.rfind(b"</Contents>") + len(b"</Contents>")
     entries = _plain_entries(body[start:stop].decode()) if 0 <= start < stop else None
     root = ElementTree.fromstring(body if entries is None else body[:start] + body[stop:])
@@ -39,7 +42,10 @@ def parse_page(body: bytes) -> Page:
 
 
 def _plain_entries(items: str) -> list[Entry] | None:
-    """None unless the items follow each other, each has every field in its plainest form, and none is archived."""
+    """Match the items by patterns.
+
+    Return None unless they follow each other, each has every field in its plainest form, and none is archived.
+    """
     count = items.count("<Contents>")
     keys, sizes, tags = (field.findall(items) for field in _PLAIN_FIELDS)
     is_plain = len(keys) == len(sizes) == len(tags) == count == items.count("</Contents><Contents>") + 1

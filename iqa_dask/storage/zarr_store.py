@@ -31,7 +31,7 @@ class ZarrStore(Store):
         return isinstance(other, ZarrStore) and other.root == self.root
 
     def array(self, path: str, metadata: Any) -> "zarr.Array[Any]":
-        """The array at `path`, without reading its metadata again."""
+        """Open the array at `path`, without reading its metadata again."""
         return zarr.Array(zarr.AsyncArray(metadata, StorePath(self, path), {"write_empty_chunks": True}))
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:

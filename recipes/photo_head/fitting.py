@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from iqa_dask.learning.head import Lessons, embedding, held_out_errors, inverse_of, target_of
+from iqa_dask.learning.head import HeadFitter, embedding, held_out_errors, inverse_of, target_of
 from iqa_dask.learning.rated import figures
 from iqa_dask.learning.ridge import poor_threshold
 from iqa_dask.metrics.photo import pretrained
@@ -62,10 +62,10 @@ class Corpus:
         """Every choice is made from those rows: the scaling, the components, the collections' scales, the penalty."""
         is_whole = self.role[chosen] == "rated"
         base = embedding(self.features[chosen][is_whole], pretrained.emphasis())
-        lessons = Lessons(base, self.features[chosen])
-        opinions = _on_one_scale(lessons.kernel, self.opinion[chosen], self.collection[chosen], is_whole)
+        fitter = HeadFitter(base, self.features[chosen])
+        opinions = _on_one_scale(fitter.kernel, self.opinion[chosen], self.collection[chosen], is_whole)
         importance = np.where(is_whole, 1, _OF_VERSIONS)
-        return lessons.fit(np.arange(len(opinions)), opinions, self.file[chosen], importance) | {"ceilings": CEILINGS}
+        return fitter.fit(np.arange(len(opinions)), opinions, self.file[chosen], importance) | {"ceilings": CEILINGS}
 
     def scored(self, arrays, rows, severities):
         return head.opinions(head.widened(arrays), head.standardised(arrays, self.features[rows]), severities[rows])

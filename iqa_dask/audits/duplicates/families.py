@@ -18,7 +18,7 @@ from iqa_dask.images.provenance import Provenance
 
 TIE = "no better than the keeper"
 _MORE_CLIPPED, _BRIGHT = 0.001, 200
-_MOST_TRIED = 3  # of the nearest keepers, so that a long series of similar frames costs no more than its length
+_MAX_TRIED = 3  # of the nearest keepers, so that a long series of similar frames costs no more than its length
 
 
 class Member(NamedTuple):
@@ -55,7 +55,7 @@ class Sorter:
         self._losers: dict[tuple[int, int], Loser | None] = {}
 
     def verdicts(self, members: Sequence[Member]) -> Iterator[MemberVerdict]:
-        """For every member, in a group or not."""
+        """Give a verdict for every member, in a group or not."""
         groups: list[list[_Family]] = []
         for family in self._families(members):
             heads = [group[0].keeper for group in groups]
@@ -73,6 +73,7 @@ class Sorter:
                 yield from self._of_family(family, group[0].keeper)
 
     def _families(self, members: Sequence[Member]) -> list[_Family]:
+        """Sort the members into keepers, each with the copies that it makes waste."""
         families: list[_Family] = []
         for member in sorted(members, key=lambda member: -len(member.fidelity_features)):  # which wins a tie
             nearest = (families[at] for at in _nearest(member, [family.keeper for family in families]))
@@ -108,6 +109,7 @@ class Sorter:
             yield MemberVerdict(copy.place, keeper.place, head.place, TIE if lost is None else lost.why)
 
     def _why_not_waste(self, copy: Member, keeper: Member) -> str:
+        """Say why a file must be kept beside a keeper, or nothing if it is waste."""
         if (found := self._likeness(keeper, copy)) != Likeness.SAME:
             return str(found.value)
         if copy.taken and keeper.taken and copy.taken != keeper.taken:
@@ -122,7 +124,7 @@ class Sorter:
         return ""
 
     def _is_the_original(self, member: Member, head: Member) -> bool:
-        """Of two versions that are both to be kept. An edit tends to lose colour, to clip, or to be saved again."""
+        """Guess which of two kept versions came first. An edit tends to lose colour, to clip, or to be saved again."""
         ours, theirs = member.overview, head.overview
         if (ours.colourfulness < 1) != (theirs.colourfulness < 1):
             return theirs.colourfulness < 1
@@ -148,9 +150,9 @@ class Sorter:
 
 
 def _nearest(member: Member, others: Sequence[Member]) -> list[int]:
-    return sorted(range(len(others)), key=lambda at: others[at].overview.nearest_turn(member.overview))[:_MOST_TRIED]
+    return sorted(range(len(others)), key=lambda at: others[at].overview.nearest_turn(member.overview))[:_MAX_TRIED]
 
 
 def _as_stored(model: Provenance, other: Provenance, turn: int) -> Array:
-    """The other's luminance, lying as the model's does. `turn` takes the one as displayed to the other."""
+    """Return the other's luminance, lying as the model's does. `turn` takes the one as displayed to the other."""
     return model.as_stored(turned_pixels(other.as_displayed(), turn))

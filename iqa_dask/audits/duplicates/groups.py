@@ -49,7 +49,10 @@ class Duplicates:
         return int(self._database.fetch_value(f"SELECT coalesce(sum(bytes), 0) FROM {self.table} WHERE copy_of <> ''"))
 
     def _twins(self) -> Table:
-        """Each `row` whose bytes another name has too. Its `original` is the best of those, or null if it is a link."""
+        """Select each `row` whose bytes another name has too.
+
+        Its `original` is the best of those, or null if it is a link.
+        """
         alike = self._database.create_table_as(
             "alike",
             f"""SELECT row, image, stamp, sha256, read_error FROM {self._present} WHERE sha256 IN (
@@ -72,7 +75,7 @@ class Duplicates:
         )
 
     def _clusters(self, twins: Table) -> Table:
-        """Among the sound files that stand for their bytes."""
+        """Cluster by perceptual hash the sound files that stand for their bytes."""
         sound = self._database.create_table_as(
             "hashes",
             f"""SELECT row, unhex(perceptual_hash) AS hash
@@ -89,7 +92,10 @@ class Duplicates:
         return clusters_of(pairs)
 
     def _members(self, clusters: Table, twins: Table) -> Table:
-        """With what a worker needs to read them. A very large cluster is cut, and its parts are not compared."""
+        """List the clusters' members, with what a worker needs to read them.
+
+        A very large cluster is cut, and its parts are not compared.
+        """
         return self._database.create_table_as(
             "members",
             f"""WITH numbered AS (
@@ -115,7 +121,7 @@ class Duplicates:
         )
 
     def _families(self, members: Table, twins: Table) -> Table:
-        """For each original `row` that may be in a group: the rows of its `keeper` and its `head`, and `why`."""
+        """Give each original `row` that may be in a group the rows of its `keeper` and its `head`, and `why`."""
         return self._database.create_table_as(
             "families",
             f"""WITH confirmed AS MATERIALIZED (
@@ -129,7 +135,7 @@ class Duplicates:
         )
 
     def _with_raw_files(self, families: Table, twins: Table) -> Table:
-        """A RAW or layered file heads the group of the picture beside it that has its name."""
+        """Let a RAW or layered file head the group of the picture beside it that has its name."""
         originals = f"""(
             SELECT coalesce(original, row) AS row, {_STEM} AS stem, {_IS_UNDEVELOPED} AS is_undeveloped
             FROM {self._present} LEFT JOIN {twins} AS twin USING (row)
@@ -162,6 +168,7 @@ class Duplicates:
         )
 
     def _grouped(self, families: Table, twins: Table, members: Table) -> Table:
+        """Put each twin back beside its original, and give every member its kind and its reason."""
         return self._database.create_table_as(
             "duplicates",
             f"""WITH files AS MATERIALIZED (

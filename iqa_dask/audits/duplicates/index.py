@@ -25,7 +25,10 @@ _SLICE = 1 << 18
 
 
 def candidate_pairs(hashes: Table) -> Table:
-    """`hashes` has each `row`'s `hash`, as the 33 bytes that `perceptual_hash` spells."""
+    """Find pairs of rows whose hashes are near.
+
+    `hashes` has each `row`'s `hash`, as the 33 bytes that `perceptual_hash` spells.
+    """
     database = hashes.database
     entries = database.from_slices("entries", _ENTRIES, map(_entries, hashes.slices()))
     found = database.create_table("pairs", PAIRS)
@@ -44,7 +47,7 @@ def candidate_pairs(hashes: Table) -> Table:
 
 
 def clusters_of(pairs: Table) -> Table:
-    """Each `row` that is in a pair, with the least row that pairs lead to as its `cluster`."""
+    """List each `row` that is in a pair, with the least row that pairs lead to as its `cluster`."""
     database = pairs.database
     links = database.create_table_as(
         "links", f"SELECT one AS row, other FROM {pairs} UNION ALL SELECT other, one FROM {pairs}"
@@ -77,10 +80,7 @@ def clusters_of(pairs: Table) -> Table:
 
 
 def _entries(rows: pa.Table) -> pa.Table:
-    """A picture is entered as it stands, and after its standard turn.
-
-    The first finds most copies, the second turned ones.
-    """
+    """Enter each picture twice: as it stands, which finds most copies, and after its standard turn, for turned ones."""
     stored = np.frombuffer(b"".join(rows["hash"].to_pylist()), np.uint8).reshape(-1, 33)
     bits, turns = np.unpackbits(stored[:, :32], axis=1).view(bool).reshape(-1, 16, 16), stored[:, 32]
     numbers = np.asarray(rows["row"])
@@ -91,7 +91,10 @@ def _entries(rows: pa.Table) -> pa.Table:
 
 
 def _keys(count: int) -> Iterator[str]:
-    """With the row last, so that the same archive gives the same pairs. A window that holds all needs one order."""
+    """Yield the orders to sort by, each with the row last, so that the same archive gives the same pairs.
+
+    A window that holds all the entries needs only one order.
+    """
     for word in _WORDS if count > WINDOW else _WORDS[:1]:
         yield f"{word}, row"
         if count > WINDOW:

@@ -53,15 +53,16 @@ class Overview:
 
     @cached_property
     def clipped(self) -> float:
-        """The share of its samples that are white."""
+        """Measure the share of its samples that are white."""
         return float((self.pixels[::3, ::3] > 252).mean())
 
     def nearest_turn(self, other: "Overview") -> tuple[int, int]:
-        """The distance between the hashes, and the turn of `other` that gives it."""
+        """Return the distance between the hashes, and the turn of `other` that gives it."""
         return min((int((turned_bits(other.bits, turn) != self.bits).sum()), turn) for turn in TURNS)
 
 
 def likeness(one: Overview, other: Overview) -> Likeness:
+    """Compare two pictures, in whichever turn brings them closest."""
     distance, turn = one.nearest_turn(other)
     if distance > MAX_DISTANCE:
         return Likeness.NONE
@@ -84,7 +85,10 @@ def likeness(one: Overview, other: Overview) -> Likeness:
 
 
 def _has_same_structure(one: Array, other: Array) -> bool:
-    """By SSIM where the picture has detail, whatever its tone. Another shot of the scene is at least a little moved."""
+    """Compare by SSIM where the picture has detail, whatever its tone.
+
+    Another shot of the scene is at least a little moved.
+    """
     if min(one.shape[:2]) < 11:
         return False
     first, second = (gaussian_filter(grey[..., 0], 0.7) for grey in _as_matched_greys(one, other))
@@ -95,7 +99,7 @@ def _has_same_structure(one: Array, other: Array) -> bool:
 
 
 def _tone_difference(one: Array, other: Array) -> float:
-    """The largest that a channel is off, on average, in the shadows, the middle tones or the lights."""
+    """Measure the most that a channel is off, on average, in the shadows, the middle tones or the lights."""
     first, second = (_block_means(pixels).reshape(-1, 3) for pixels in (one, other))
     orders = [
         np.argsort(values) for values in (first.sum(axis=1), first[:, 0] - first[:, 1], first[:, 2] - first[:, 1])
@@ -106,7 +110,10 @@ def _tone_difference(one: Array, other: Array) -> float:
 
 
 def _as_matched_greys(one: Array, other: Array) -> tuple[Array, Array]:
-    """In three equal channels. The less clipped one is taken to the other's tones, since clipping cannot be undone."""
+    """Convert both to greys of the same tones, in three equal channels.
+
+    The less clipped one is taken to the other's tones, since clipping cannot be undone.
+    """
     wider, narrower = sorted((pixels @ _LUMA for pixels in (one, other)), key=lambda grey: (grey > 250).sum())
     sources, targets = (np.sort(grey[::2, ::2], axis=None)[::4] for grey in (wider, narrower))
     levels, places = np.unique(np.rint(sources), return_inverse=True)
@@ -115,7 +122,7 @@ def _as_matched_greys(one: Array, other: Array) -> tuple[Array, Array]:
 
 
 def _has_spot(one: Array, other: Array) -> bool:
-    """Compression errs a little in many places, and an edit a lot in a few."""
+    """Tell whether they differ in one place. Compression errs a little in many places, and an edit a lot in a few."""
     difference = other - one
     luma = difference @ _LUMA
     chroma = _block_means(difference - luma[..., None])

@@ -17,7 +17,7 @@ _ROWS_PER_SLICE = 20_000
 
 
 def link_facts(rows: ScoredRows, reader: Reader, chosen: Table) -> Table:
-    """`rows` is SQL for some `row` numbers. Those with the same `file` are names of one file."""
+    """Look up the links of the `chosen` rows. Those with the same `file` are names of one file."""
     listed = rows.database.create_table_as(
         "looked_at",
         f"FROM {rows.select('row', *FILE_COLUMNS['image'])} WHERE row IN (SELECT row FROM {chosen})",

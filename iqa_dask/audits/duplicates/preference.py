@@ -10,7 +10,7 @@ _OF_COPIES = (
 
 
 def preference(has_dates: bool) -> str:
-    """SQL that orders rows with `image` and `stamp`. In a bucket the stamp is an ETag's, and no date."""
+    """Write SQL that orders rows with `image` and `stamp`. In a bucket the stamp is an ETag's, and no date."""
     stem, folder = (
         r"regexp_replace(lower(image), '.*/|\.[^./]*$', '', 'g')",
         "regexp_replace(lower(image), '[^/]*$', '')",

@@ -13,7 +13,7 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from iqa_dask.bounds import LONGEST_LINE, MOST_COLUMNS, check_depth, check_growth, checked_zip, nested_too_deeply
+from iqa_dask.bounds import LONGEST_LINE, MAX_COLUMNS, check_depth, check_growth, checked_zip, nested_too_deeply
 from iqa_dask.corpus.sheets.rows import HEAD, IsHeader, Line, Padding, find_header, from_text, rows_below, too_wide
 from iqa_dask.corpus.sheets.sheet import BLANK, Sheet, cell_text
 from iqa_dask.errors import CorruptError, UsageError, parsing
@@ -95,7 +95,7 @@ def _from_parquet(stream: IO[bytes], name: str) -> Iterator[Sheet]:
         with parsing():
             file = pq.ParquetFile(stream, page_checksum_verification=True)
             about = file.metadata
-            if about.num_columns > MOST_COLUMNS:
+            if about.num_columns > MAX_COLUMNS:
                 raise too_wide(name)
             stored = sum(about.row_group(group).total_byte_size for group in range(about.num_row_groups))
             check_growth(name, stream.seek(0, io.SEEK_END), max(stored, 16 * about.num_rows), _PARQUET_ALLOWANCE)
@@ -127,7 +127,9 @@ def _from_workbook(stream: IO[bytes], name: str, is_header: IsHeader) -> Iterato
 
 
 def _lines_of(page: Any, name: str) -> Iterator[Line]:
-    """openpyxl makes up every empty row and cell before the last that is stored."""
+    """Yield a sheet's lines, within bounds, since openpyxl makes up every empty row and cell before the last stored
+    one.
+    """
     page.reset_dimensions()
     padding = Padding(name)
     for number, row in enumerate(page.values, 1):
@@ -135,16 +137,16 @@ def _lines_of(page: Any, name: str) -> Iterator[Line]:
             raise UsageError(f"{name} has more than the {_EXCEL_ROWS:,} rows of a workbook; save it again.")
         empty = row.count(None)
         padding.add(len(row) - empty, empty)
-        if row[MOST_COLUMNS:].count(None) < len(row[MOST_COLUMNS:]):
+        if row[MAX_COLUMNS:].count(None) < len(row[MAX_COLUMNS:]):
             raise too_wide(f"Line {number} of {name}")
-        yield number, [cell_text(cell) or "" for cell in row[:MOST_COLUMNS]]
+        yield number, [cell_text(cell) or "" for cell in row[:MAX_COLUMNS]]
 
 
 def _from_json(text: TextFile) -> Iterator[Sheet]:
     titles: dict[str, None] = {}
     for _, record in _records(text):
         titles |= dict.fromkeys(record)
-        if len(titles) > MOST_COLUMNS:
+        if len(titles) > MAX_COLUMNS:
             raise too_wide(text.name)
     if not any(titles):
         raise UsageError(f"{text.name} is empty; give a JSON object on each line.")
@@ -159,7 +161,7 @@ def _from_json(text: TextFile) -> Iterator[Sheet]:
 
 
 def _records(text: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
-    """One a line, or in a list, which may well be one long line."""
+    """Yield JSON objects that stand one a line, or in a list, which may well be one long line."""
     pieces, held, position, number = text.pieces(), "", 0, 1
     while True:
         start = _RECORD_START.search(held, position)

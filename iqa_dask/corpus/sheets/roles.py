@@ -41,7 +41,7 @@ def check_roles(chosen: Mapping[str, str]) -> None:
 
 
 def find_roles(sheet: Sheet, chosen: Mapping[str, str]) -> dict[str, str]:
-    """The title of the column that plays each role."""
+    """Find the title of the column that plays each role."""
     titles, roles = sheet.cells.column_names, dict[str, str]()
     taken = {plain(title) for title in chosen.values()}
     for role, groups in _NAMES.items():
@@ -64,7 +64,7 @@ def find_roles(sheet: Sheet, chosen: Mapping[str, str]) -> dict[str, str]:
 
 
 def opinions_of(sheet: Sheet, roles: Mapping[str, str]) -> dict[str, ArrowColumn]:
-    """Under `opinion`, and also under `mos` or `dmos`."""
+    """Parse the opinions, and return them under `opinion`, and also under `mos` or `dmos`."""
     columns: dict[str, ArrowColumn] = {}
     for role in ("opinion", "opinion_std"):
         if role in roles:
@@ -77,7 +77,7 @@ def opinions_of(sheet: Sheet, roles: Mapping[str, str]) -> dict[str, ArrowColumn
 def carried_columns(
     sheet: Sheet, roles: Mapping[str, str], selection: TableOptions, kinds: Mapping[str, pa.DataType] | None = None
 ) -> pa.Table:
-    """Every column but the paths. `kinds` has their types, where the sheet is only a slice of its table."""
+    """Parse every column but the paths. `kinds` has their types, where the sheet is only a slice of its table."""
     columns = opinions_of(sheet, roles)
     if "distortion" in roles:
         columns["distortion"] = sheet.text(roles["distortion"])

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from iqa_dask.bounds import MOST_COLUMNS
+from iqa_dask.bounds import MAX_COLUMNS
 from iqa_dask.corpus.sheets.sheet import BLANK, Sheet
 from iqa_dask.errors import UsageError
 from iqa_dask.tables import TEXT, from_rows
@@ -39,7 +39,7 @@ class Padding:
 
 
 def too_wide(what: str) -> UsageError:
-    return UsageError(f"{what} has a cell beyond the limit of {MOST_COLUMNS:,} columns; delete the stray columns.")
+    return UsageError(f"{what} has a cell beyond the limit of {MAX_COLUMNS:,} columns; delete the stray columns.")
 
 
 def from_text(text: TextFile, is_header: IsHeader, list_of: str) -> Iterator[Sheet]:
@@ -72,7 +72,10 @@ def _paths(text: TextFile) -> Iterator[Line]:
 
 
 def _is_bare_list(first: Line | None) -> bool:
-    """A first line with separators and no extension is a header that was not recognised."""
+    """Tell whether the text is a list of paths.
+
+    A first line with separators and no extension is a header that was not recognised.
+    """
     if first is None:
         return False
     (path,) = first[1]
@@ -97,12 +100,15 @@ def _split(lines: Iterable[str], separator: str, name: str = "") -> Iterator[Lin
 
 
 def _has_open_quote(cells: list[str], separator: str) -> bool:
-    """A cell may hold line breaks, but one that runs to a line's end with separators in it has swallowed rows."""
+    """Tell whether a quotation was never closed.
+
+    A cell may hold line breaks, but one that runs to a line's end with separators in it has swallowed rows.
+    """
     return cells[-1].endswith("\n") and (separator in cells[-1] or len(cells) == 1)
 
 
 def find_header(lines: Iterable[Line], is_header: IsHeader) -> Line | None:
-    """The first accepted line, unless that is a one-word title with a wider header under it."""
+    """Find the first accepted line, unless that is a one-word title with a wider header under it."""
     accepted = [(number, cells) for number, cells in islice(lines, HEAD) if any(cells) and is_header(cells)]
     wide = (line for line in accepted if sum(map(bool, line[1])) > 1)
     return next(chain(wide, accepted), None)
@@ -111,7 +117,7 @@ def find_header(lines: Iterable[Line], is_header: IsHeader) -> Line | None:
 def rows_below(header: Line, lines: Iterable[Line], name: str) -> Iterator[Sheet]:
     start, titles = header
     width = max(index for index, title in enumerate(titles) if title) + 1
-    if width > MOST_COLUMNS:
+    if width > MAX_COLUMNS:
         raise too_wide(f"Line {start} of {name}")
     titles = [title or f"column_{index}" for index, title in enumerate(titles[:width], 1)]
     commonest, times = Counter(titles).most_common(1)[0]

@@ -51,13 +51,15 @@ class Sheet:
         return plain.cast(pa.float64())
 
     def is_mostly_numbers(self, column: str) -> bool:
-        """So that one mistyped cell is reported, and does not hide its column."""
+        """Tell whether most cells are numbers, so that one mistyped cell is reported, and does not hide its column."""
         written = pc.replace_substring(pc.replace_substring(self.text(column), "−", "-"), ",", ".").drop_null()
         written = written.filter(pc.invert(pc.is_in(pc.utf8_lower(written), pa.array(_ABSENT, TEXT))))
         return bool(len(written) and mask(pc.match_substring_regex(written, _NUMBER)).mean() > 0.5)
 
     def kind(self, column: str) -> pa.DataType:
-        """Numbers where every cell is one and nothing is lost by it; otherwise text. Null if no cell tells."""
+        """Choose a column's type: numbers where every cell is one and nothing is lost by it, else text; null if no cell
+        tells.
+        """
         if _is_typed(self.cells[column]):
             return self.cells[column].type
         written = self.text(column)
@@ -81,13 +83,14 @@ class Sheet:
         return self.text(column) if kind in (TEXT, pa.null()) else self.numbers(column).cast(kind, safe=False)
 
     def plain_cells(self) -> pa.Table:
-        """With whatever is not a number or a truth as text."""
+        """Return the cells, with whatever is not a number or a boolean as text."""
         cells = self.cells
         return pa.table(
             {title: cells[title] if _is_typed(cells[title]) else self.text(title) for title in cells.column_names}
         )
 
     def refuse(self, wrong: ArrowColumn, column: str, why: str) -> None:
+        """Raise for the first row that is marked `wrong`, naming its line and its value."""
         if (found := mask(wrong)).any():
             at = int(found.argmax())
             value = self.cells[column][at].as_py()

@@ -55,7 +55,7 @@ def _as_table(source: Any) -> pa.Table:
 
 
 def _column(values: Any) -> Any:
-    """Arrow takes neither paths nor a mixture."""
+    """Convert a pandas column, as text if it holds paths or a mixture, which Arrow does not take."""
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, UnicodeError):

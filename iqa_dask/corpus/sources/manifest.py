@@ -50,7 +50,7 @@ def open_manifest(request: SourceRequest) -> Corpus | None:
 def from_sheets(
     database: Database, sheets: Iterator[Sheet], folder: Location, reference: Location | None, selection: Selection
 ) -> Corpus:
-    """Relative paths start in `folder`."""
+    """Make a corpus of a manifest's slices. Relative paths start in `folder`."""
     check_roles(chosen := selection.columns)
     folders, first = {"image": folder, "reference": reference or folder}, next(sheets)
     roles = find_roles(first, chosen)
@@ -77,7 +77,7 @@ def from_sheets(
 
 
 def named_files(sheet: Sheet, chosen: Mapping[str, str], folders: Mapping[str, Location]) -> dict[str, bool]:
-    """Whether some of the paths that are more than ASCII exist."""
+    """Tell whether some of the paths that are more than ASCII exist."""
     found: dict[str, bool] = {}
     for role, title in find_roles(sheet, chosen).items():
         if role in folders:
@@ -94,7 +94,7 @@ def non_ascii_names(names: ArrowColumn) -> list[str]:
 
 
 def locate(written: ArrowColumn, folder: Location) -> pa.Table:
-    """The file that each written path means. Each distinct one is looked up once."""
+    """Find the file that each written path means. Each distinct one is looked up once."""
     distinct = written.drop_null()
     distinct = distinct.take(firsts(distinct))
     files = from_rows((row for (paths,) in in_python(distinct) for row in _located(paths, folder)), FILES)
@@ -102,7 +102,10 @@ def locate(written: ArrowColumn, folder: Location) -> pa.Table:
 
 
 def _located(written: list[str], folder: Location) -> Iterator[tuple[object, ...]]:
-    """A backslash is a Windows separator, unless only the name as written exists. Accents may be composed or not."""
+    """Look paths up, in each way that they may be spelt.
+
+    A backslash is a Windows separator, unless only the name as written exists. Accents may be composed or not.
+    """
     paths = [path.replace("\\", "/") for path in written]
     entries = _stat(paths, folder)
     for others in (written, *([normalize(form, path) for path in paths] for form in ("NFC", "NFD"))):

@@ -38,7 +38,7 @@ _CHUNKS_PER_SEGMENT, _FILES_PER_SEGMENT = 8, 20_000
 
 
 def file_keys(rows: pa.Table, reader: Reader) -> dict[str, ArrowColumn]:
-    """For each side, a key that changes with the file's address or fingerprint; null where there is no file."""
+    """Compute each side's keys, which change with a file's address or fingerprint, and are null without a file."""
 
     def of_side(side: str, verdict: str) -> ArrowColumn:
         def key(refusal: str | None, path: str | None, size: int, stamp: int) -> bytes | None:
@@ -55,7 +55,7 @@ def file_keys(rows: pa.Table, reader: Reader) -> dict[str, ArrowColumn]:
 
 
 def distinct_files(rows: pa.Table, keys: dict[str, ArrowColumn]) -> pa.Table:
-    """Each file once, a reference just before its copies, so that one chunk serves them together."""
+    """List each file once, a reference just before its copies, so that one chunk serves them together."""
     sides = [
         pa.table(
             {name: rows[f"{side}_{name}"] for name in ("path", "size", "stamp")}
@@ -69,7 +69,7 @@ def distinct_files(rows: pa.Table, keys: dict[str, ArrowColumn]) -> pa.Table:
 
 
 def bytes_array(store: Location, lengths: Array) -> Any:
-    """The store's array. A new one gets chunks that hold a few dozen files."""
+    """Open the store's array. A new one gets chunks that hold a few dozen files."""
     if (store / BYTES / "zarr.json").stat():
         return zarr.open_array(ZarrStore(store), path=BYTES, zarr_format=3)
     wanted = _FILES_PER_CHUNK * float(np.median(lengths)) if len(lengths) else 0
@@ -81,7 +81,7 @@ def bytes_array(store: Location, lengths: Array) -> Any:
 
 
 def segments(lengths: Array, start: int, chunk: int) -> tuple[Array, list[slice], int]:
-    """Each file's offset, the files of each segment, and where the last segment's chunks end."""
+    """Plan each file's offset, the files of each segment, and where the last segment's chunks end."""
     before = np.append(0, lengths.cumsum())
     offsets, parts, first = np.empty(len(lengths), np.int64), [], 0
     while first < len(lengths):
@@ -94,7 +94,7 @@ def segments(lengths: Array, start: int, chunk: int) -> tuple[Array, list[slice]
 
 
 def read_receipts(store: Location) -> tuple[pa.Table, list[str]]:
-    """Those of files whose chunks are all there. A receipt that is lost only has its files packed again."""
+    """Read the receipts of files whose chunks are all there. A receipt that is lost only has its files packed again."""
     names, tables = [name for name in (store / RECEIPTS).names() if name.endswith(".parquet")], [RECEIPT.empty_table()]
     for data in (store / RECEIPTS).read_all(names):
         with suppress(CorruptError):
@@ -108,7 +108,7 @@ def read_receipts(store: Location) -> tuple[pa.Table, list[str]]:
 
 
 def drop_unused_chunks(store: Location, index: pa.Table, receipts: pa.Table, chunk: int) -> None:
-    """Those of segments that were never finished."""
+    """Delete the chunks of segments that were never finished."""
     extents = [(receipts["offset"], receipts["length"]), *((index[f"{s}_offset"], index[f"{s}_size"]) for s in SIDES)]
     spans = [_chunk_spans(offsets, lengths, chunk) for offsets, lengths in extents]
     first, stop = (np.sort(np.concatenate(ends)) for ends in zip(*spans, strict=True))
@@ -135,7 +135,7 @@ def index_of(rows: pa.Table, keys: dict[str, ArrowColumn], receipts: pa.Table) -
 
 
 def extended(earlier: pa.Table, index: pa.Table) -> pa.Table:
-    """Rows packed earlier stay, unless the same pair has now been packed again."""
+    """Add an index to the earlier one. Rows packed earlier stay, unless the same pair has now been packed again."""
 
     def pairs(table: pa.Table) -> ArrowColumn:
         return joined(table["image"], table["reference"], between="\n")
@@ -151,7 +151,10 @@ def extended(earlier: pa.Table, index: pa.Table) -> pa.Table:
 
 
 def _alike(*tables: pa.Table) -> Iterator[pa.Table]:
-    """A carried column that is text in one manifest and numbers in another becomes text."""
+    """Give tables the same types.
+
+    A carried column that is text in one manifest and numbers in another becomes text.
+    """
     texts = {field.name for table in tables for field in table.schema if field.type == TEXT}
     for table in tables:
         yield table.cast(pa.schema(field.with_type(TEXT) if field.name in texts else field for field in table.schema))

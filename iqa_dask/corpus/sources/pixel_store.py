@@ -133,7 +133,7 @@ def _check(array: Any, name: str, count: int, data_range: float | None) -> None:
 
 
 def _chunk_stamps(store: Location, side: str, array: Any, allow_missing: bool) -> Array:
-    """One for each chunk along the first dimension."""
+    """Compute a stamp for each chunk along the first dimension."""
     stamps = np.full(-(-array.shape[0] // _depth(array)), _description(array.metadata, allow_missing))
     for entry in (store / _ARRAYS[side]).walk():
         if (chunk := re.fullmatch(r"(?:c[./])?(\d+)(?:[./]\d+)+", entry.path)) and int(chunk[1]) < len(stamps):
@@ -183,7 +183,7 @@ class _Labels:
 
 
 def _description(metadata: Any, allow_missing: bool) -> int:
-    """What decides the pixels beside the chunks. The number of images does not."""
+    """Hash what decides the pixels beside the chunks. The number of images does not."""
     return stamp_of(f"{metadata.shape[1:]}{metadata.chunks}{metadata.fill_value}{allow_missing}")
 
 

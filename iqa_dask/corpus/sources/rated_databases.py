@@ -47,7 +47,7 @@ def open_rated_database(request: SourceRequest) -> Corpus | None:
 
 
 def _find(database: Database, names: list[str], files: pa.Table) -> pa.Table:
-    """Whatever the letter case and the extension."""
+    """Find the named files, whatever the letter case and the extension."""
     absent = {
         "status": "missing",
         "problem": "The database's index names this file, but it is absent; unpack it again.",
@@ -61,7 +61,10 @@ def _find(database: Database, names: list[str], files: pa.Table) -> pa.Table:
 
 
 def _live(folder: Location) -> Ratings:
-    """The realigned opinions where they are present. Entries flagged in `orgs` are undistorted."""
+    """Read LIVE's index, with the realigned opinions where they are present.
+
+    Entries flagged in `orgs` are undistorted.
+    """
     realigned = (folder / "dmos_realigned.mat").stat()
     scores = _matlab(folder / ("dmos_realigned.mat" if realigned else "dmos.mat"))
     kinds = np.repeat(list(_LIVE_FOLDERS), list(_LIVE_FOLDERS.values()))

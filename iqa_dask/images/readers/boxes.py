@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 
 def boxes(data: bytes | memoryview) -> Iterator[tuple[bytes, memoryview]]:
-    """The type and body of each. The last body is short if the data is cut off."""
+    """Yield the type and body of each box. The last body is short if the data is cut off."""
     view, position = memoryview(data), 0
     while position + 8 <= len(view):
         length, kind = struct.unpack_from(">I4s", view, position)
@@ -18,7 +18,7 @@ def boxes(data: bytes | memoryview) -> Iterator[tuple[bytes, memoryview]]:
 
 
 def box(data: bytes | memoryview, kind: bytes) -> memoryview:
-    """The body of the first of that type, or nothing."""
+    """Return the body of the first box of that type, or nothing."""
     return next((body for found, body in boxes(data) if found == kind), memoryview(b""))
 
 

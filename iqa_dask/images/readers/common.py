@@ -32,7 +32,7 @@ def open_bmp(data: bytes) -> Header:
 
 
 def open_dib(data: bytes) -> Header:
-    """A BMP without its first 14 bytes."""
+    """Open a BMP without its first 14 bytes."""
     from PIL.BmpImagePlugin import DibImageFile
 
     return header_of(DibImageFile(io.BytesIO(data)))
@@ -48,7 +48,9 @@ def open_with_pillow(data: bytes, plugin: str) -> Header:
 
 
 def pillow_image(data: bytes, plugin: str) -> Any:
-    """`Image.open` would apply Pillow's process-wide pixel limit, which refuses real panoramas."""
+    """Open a file with one of Pillow's plug-ins, since `Image.open` has a process-wide limit that refuses real
+    panoramas.
+    """
     return getattr(import_module(f"PIL.{plugin}ImagePlugin"), f"{plugin}ImageFile")(io.BytesIO(data))
 
 
@@ -73,7 +75,7 @@ def pillow_samples(image: Any) -> Array:
 
 
 def _open_binary_pnm(data: bytes, found: re.Match[bytes]) -> Header:
-    """Pillow would cut 16-bit colour to 8 bits."""
+    """Read a binary PNM ourselves, since Pillow would cut 16-bit colour to 8 bits."""
     kind, width, height, peak = map(int, found.groups())
     shape, sample = (height, width, 3 if kind == 6 else 1), np.dtype(">u2" if peak > 255 else "u1")
 

@@ -22,7 +22,7 @@ _ZERO_END = bytes(8)
 
 
 def open_heic(data: bytes) -> Header:
-    """libheif turns the picture upright itself."""
+    """Open a HEIC file. libheif turns the picture upright itself."""
     items = Items(data)
     codecs = set(items.kinds.values())
     if _HEVC not in codecs and (others := codecs & _OTHER_CODECS.keys()):
@@ -72,7 +72,7 @@ def _av1_depth(items: Items) -> int:
 
 
 def _describe_colour(header: Header, items: Items, profile: bytes | None) -> None:
-    """A profile comes before the codes, but none can describe high dynamic range."""
+    """Set the header's colours. A profile comes before the codes, but none can describe high dynamic range."""
     header.profile = profile
     for colour in items.properties(b"colr"):
         kind = bytes(colour[:4])

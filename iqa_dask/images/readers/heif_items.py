@@ -11,7 +11,7 @@ class Items:
         self.kinds = dict(self._kinds())
 
     def extents(self) -> Iterator[tuple[bytes, int, int]]:
-        """The kind of item, and the start and end in the file, of each stretch of data."""
+        """Yield the kind of item, and the start and end in the file, of each stretch of data."""
         if not (locations := box(self._meta, b"iloc")):
             return
         version, fields = locations[0], Fields(locations, 4)
@@ -31,7 +31,7 @@ class Items:
                     yield self.kinds.get(item, b""), start, end
 
     def properties(self, kind: bytes) -> list[memoryview]:
-        """Of the main picture or, where that is a grid which has none, of its first tile."""
+        """Return the properties of the main picture or, where that is a grid which has none, of its first tile."""
         described = box(self._meta, b"iprp")
         every = list(boxes(box(described, b"ipco")))
         chosen = dict(_associations(box(described, b"ipma")))
@@ -59,7 +59,7 @@ class Items:
 
 
 def _associations(body: memoryview) -> Iterator[tuple[int, list[int]]]:
-    """Each item, with the numbers of its properties."""
+    """Yield each item, with the numbers of its properties."""
     if not body:
         return
     fields = Fields(body, 4)

@@ -61,7 +61,7 @@ def open_jpeg(data: bytes) -> Header:
 
 
 def _has_zero_run(data: bytes, first_scan: int) -> bool:
-    """Before the end marker: what phones add after it is full of zeros."""
+    """Look for a run of zeros before the end marker. What phones add after it is full of them."""
     run = data.find(ZERO_RUN, first_scan)
     return run >= 0 and data.find(jpeg.END_BYTES, first_scan, run) < 0
 
@@ -76,7 +76,7 @@ def _strictly(stream: bytes, options: dict[str, object]) -> Array:
 
 
 def _leniently(stream: bytes) -> Array:
-    """12-bit, lossless and oddly subsampled files, which simplejpeg does not read."""
+    """Decode 12-bit, lossless and oddly subsampled files, which simplejpeg does not read."""
     import imagecodecs
 
     try:

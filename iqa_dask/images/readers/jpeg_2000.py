@@ -65,7 +65,7 @@ def _check_whole(stream: bytes) -> None:
 
 
 def _header(stream: bytes, position: int, until: bytes) -> tuple[dict[bytes, bytes], int]:
-    """The segments up to a marker, and where that is."""
+    """Return the segments up to a marker, and where that is."""
     segments = {}
     while not stream.startswith(until, position):
         marker, length = struct.unpack_from(">2sH", stream, position)
@@ -77,7 +77,10 @@ def _header(stream: bytes, position: int, until: bytes) -> tuple[dict[bytes, byt
 
 
 def _shortest_loss(style: bytes, width: int, height: int, channels: int) -> int:
-    """An empty packet is one zero byte, so a run is a loss only if it is longer than a tile has packets (B.6)."""
+    """Return the shortest run of zeros that is a loss.
+
+    An empty packet is one zero byte, so a run is a loss only if it is longer than a tile has packets (B.6).
+    """
     layers, _, levels, _, _, block_style = struct.unpack_from(">HBBBBB", style, 2)
     precincts = 0
     for resolution, exponents in enumerate(style[10:] or b"\xff" * (levels + 1)):

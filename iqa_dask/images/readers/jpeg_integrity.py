@@ -16,7 +16,7 @@ from iqa_dask.kernels.huffman import INVALID
 
 ZERO_RUN = bytes(32)  # more than one block takes
 STRAY_NOTE, NO_END_NOTE = "stray bytes ignored", "no end marker"
-_FEW_BYTES, _MOST_STRAY_BYTES = 16, 256
+_FEW_BYTES, _MAX_STRAY_BYTES = 16, 256
 _ANY_MARKER = re.compile(rb"\xff[^\x00\xff]")
 _END_OF_SCAN = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")
 _STUFFING = re.compile(rb"\xff+\x00")
@@ -31,12 +31,12 @@ class Tidied(NamedTuple):
 
 
 def tidied(data: bytes) -> Tidied:
-    """Raises if the picture is not whole."""
+    """Walk a file's scans, and return it without its stray bytes. Raise if the picture is not whole."""
     return _Walk(data).to_the_end()
 
 
 def first_segments(data: bytes) -> tuple[Frame, list[Segment]]:
-    """The frame, and every segment up to the first scan."""
+    """Return the frame, and every segment up to the first scan."""
     segments = list(segments_from(data))
     frame = next((segment for segment in segments if segment.marker in jpeg.FRAMES), None)
     if not data.startswith(jpeg.START_BYTES) or frame is None or segments[-1].marker != jpeg.SCAN:
@@ -64,7 +64,7 @@ class _Walk:
                 self._keep(segment)
             self._walk_scan(segments[-1])
             segments = list(segments_from(self._data, self._position))
-        has_end = bool(segments) and segments[-1].marker == jpeg.END and len(segments[-1].skipped) <= _MOST_STRAY_BYTES
+        has_end = bool(segments) and segments[-1].marker == jpeg.END and len(segments[-1].skipped) <= _MAX_STRAY_BYTES
         # A progressive file may leave out its last refinements, but then it ends as it should.
         if self._coding.unfinished and not (self._frame.progressive and has_end and not self._has_strays):
             raise damaged("it is cut off")
@@ -75,7 +75,9 @@ class _Walk:
         return Tidied(b"".join([*self._kept, jpeg.END_BYTES]), notes)
 
     def _keep(self, segment: Segment) -> None:
-        """Without what draws harmless warnings, since libjpeg reports only its first and could hide a real one."""
+        """Keep a segment, without what draws harmless warnings, since libjpeg reports only its first and could hide a
+        real one.
+        """
         marker, body = segment.marker, segment.body
         self._has_strays |= bool(segment.skipped)
         if marker == jpeg.HUFFMAN:
@@ -104,7 +106,10 @@ class _Walk:
         scan.finish()
 
     def _copy_scan(self) -> None:
-        """Arithmetic coding accepts any bytes, so only zeros give a loss away. Refining scans may have them."""
+        """Copy a scan that cannot be walked.
+
+        Arithmetic coding accepts any bytes, so only zeros give a loss away. Refining scans may have them.
+        """
         coded = self._up_to(_END_OF_SCAN)
         if ZERO_RUN in coded.rstrip(b"\0") and not self._frame.progressive:
             raise zeroed()
@@ -112,7 +117,7 @@ class _Walk:
         self._position += len(coded)
 
     def _walk_interval(self, scan: Scan, start: int, units: int, restart: bytes) -> None:
-        """From one restart marker to the next, which is `restart`, or to the end of the scan."""
+        """Walk from one restart marker to the next, which is `restart`, or to the end of the scan."""
         stuffed = self._up_to(_ANY_MARKER)
         data = _STUFFING.sub(b"\xff", stuffed.rstrip(b"\xff"))
         bits = scan.bits_used(data, start, units)
@@ -138,7 +143,7 @@ class _Walk:
         return self._frame.progressive and marker[1:] in (bytes([jpeg.HUFFMAN]), bytes([jpeg.SCAN]))
 
     def _step_over(self, restart: bytes) -> None:
-        """Stray bytes may themselves look like a marker."""
+        """Step over a restart marker, and any stray bytes before it, which may themselves look like one."""
         found = self._data.find(restart, self._position, self._position + _FEW_BYTES + 2)
         if found < 0:
             raise damaged(_LOST)
@@ -150,7 +155,10 @@ class _Walk:
         return self._data[self._position : found.start() if found else None]
 
     def _check_not_a_thumbnail(self) -> None:
-        """With the start of the EXIF lost, its thumbnail looks like the picture, and the picture like a trailer."""
+        """Raise if what was walked is only a thumbnail.
+
+        With the start of the EXIF lost, its thumbnail looks like the picture, and the picture like a trailer.
+        """
         if any(segment.skipped for segment in self._header):
             found = _FRAME.search(self._data, self._position)
             if found and jpeg.START_BYTES not in self._data[self._position : found.start()]:
@@ -158,7 +166,7 @@ class _Walk:
 
 
 def _check_ending(scan: Scan, used: bytes, bits: int, rest: bytes) -> None:
-    """Where no marker follows the last block at once, that block must at least end as an encoder ends it."""
+    """Raise unless a last block that no marker follows at once ends as an encoder ends it."""
     padding = (1 << -bits % 8) - 1
     ends_among_zeros = used.endswith(bytes(3)) and (rest.startswith(b"\0") or not (rest or scan.may_hold_zeros))
     if ends_among_zeros or (padding and used[-1] == 0):
@@ -168,10 +176,13 @@ def _check_ending(scan: Scan, used: bytes, bits: int, rest: bytes) -> None:
 
 
 def _check_stray(scan: Scan, stray: bytes) -> None:
-    """After a loss, blocks are counted wrongly, and the last of the picture data is left over."""
+    """Raise if spare bytes are a sign of loss.
+
+    After a loss, blocks are counted wrongly, and the last of the picture data is left over.
+    """
     if len(stray) <= _FEW_BYTES or _is_filler(stray):
         return
-    if len(stray) > _MOST_STRAY_BYTES or scan.is_whole_units(stray):
+    if len(stray) > _MAX_STRAY_BYTES or scan.is_whole_units(stray):
         raise damaged(_LOST)
 
 

@@ -46,7 +46,7 @@ class Scan:
 
     @property
     def may_hold_zeros(self) -> bool:
-        """Whether a long run of zero bytes can stand for a plain part of the picture.
+        """Tell whether a long run of zero bytes can stand for a plain part of the picture.
 
         It can where the code of all zeros says "nothing here". Elsewhere it would give every block one same texture.
         """
@@ -57,7 +57,7 @@ class Scan:
         return self._refining or self._last - self._first < 2 or not ac_sizes.any()
 
     def bits_used(self, data: bytes, start: int, units: int) -> int:
-        """By so many units from unit `start`; INVALID if the data does not hold them."""
+        """Count the bits of so many units from unit `start`, or return INVALID if the data does not hold them."""
         coding, octets = self._coding, np.frombuffer(data, np.uint8)
         if self._first > 0:
             if (member := self._members[0]) not in coding.nonzero:
@@ -70,7 +70,7 @@ class Scan:
         return walk_blocks(octets, units, coding.tables, self._choices, self._last)
 
     def is_whole_units(self, data: bytes) -> bool:
-        """Whether the bytes read as picture data that ends, padded with ones, in the last of them."""
+        """Tell whether the bytes read as picture data that ends, padded with ones, in the last of them."""
         if self._coding.frame.progressive:  # where nearly any bytes do
             return True
         for units in range(1, 8 * len(data)):
@@ -89,7 +89,7 @@ class Scan:
 
 
 def read_tables(body: bytes, tables: Array) -> None:
-    """From a DHT segment, in the form that the kernels take."""
+    """Read Huffman tables from a DHT segment, in the form that the kernels take."""
     while len(body) > 16:
         lengths = np.repeat(np.arange(1, 17), list(body[1:17]))
         symbols = np.frombuffer(body[17 : 17 + len(lengths)], np.uint8)
@@ -110,7 +110,7 @@ def compile_walkers() -> None:
 
 @cache
 def _standard_tables() -> Array:
-    """Frames of Motion JPEG rely on the tables of annex K, which are those that libjpeg writes."""
+    """Build the tables of annex K, on which frames of Motion JPEG rely, and which are those that libjpeg writes."""
     tables = np.zeros((2 * _AC, 1 << 16), np.int16)
     for segment in segments_from(simplejpeg.encode_jpeg(np.zeros((8, 8, 3), np.uint8))):
         if segment.marker == HUFFMAN:
@@ -119,7 +119,7 @@ def _standard_tables() -> Array:
 
 
 def _layout(frame: Frame, members: list[int]) -> tuple[int, list[int]]:
-    """The number of coded units, and each member's blocks in one (A.2)."""
+    """Return the number of coded units, and each member's blocks in one (A.2)."""
     side = 1 if frame.lossless else 8
     across = frame.width / (side * max(component.across for component in frame.components))
     down = frame.height / (side * max(component.down for component in frame.components))

@@ -60,7 +60,7 @@ class Frame(NamedTuple):
 
 
 def segments_from(data: bytes, position: int = 2) -> Iterator[Segment]:
-    """Up to the next scan or the end marker, stepping over stray bytes."""
+    """Yield the segments up to the next scan or the end marker, stepping over stray bytes."""
     while found := _MARKER.search(data, position):
         marker, skipped = found[0][1], data[position : found.start()].rstrip(b"\xff")
         if marker == END:

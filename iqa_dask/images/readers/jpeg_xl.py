@@ -51,7 +51,7 @@ def _colours(encoding: ColourEncoding) -> ColourSpace:
 
 
 def _exif(data: bytes) -> bytes:
-    """Each form starts with four bytes that are not EXIF."""
+    """Find the EXIF, plain or compressed. Each form starts with four bytes that are not EXIF."""
     for kind, body in boxes(data):
         if kind == b"Exif":
             return bytes(body[4:])

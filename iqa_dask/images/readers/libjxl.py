@@ -68,7 +68,7 @@ class Decoder:
             self._call("SetPreferredColorProfile", byref(srgb))
 
     def encoding(self, target: int = _OF_THE_PIXELS) -> ColourEncoding | None:
-        """None where there is an ICC profile instead."""
+        """Return the colour encoding, or None where there is an ICC profile instead."""
         encoding = ColourEncoding()
         return encoding if self._call("GetColorAsEncodedProfile", target, byref(encoding)) == _SUCCESS else None
 
@@ -111,7 +111,7 @@ def decoding(data: bytes) -> Iterator[Decoder]:
 
 @cache
 def _library() -> Any:
-    """The extension module leads to the library that it was linked with."""
+    """Load libjxl. The extension module leads to the library that it was linked with."""
     module = find_spec("imagecodecs._jpegxl")
     for path in (module.origin if module else None, "jxl"):
         with suppress(OSError, AttributeError, TypeError):

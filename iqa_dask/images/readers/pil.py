@@ -16,7 +16,7 @@ _UNMULTIPLIED = {"RGBa": "RGBA", "La": "LA"}
 
 
 def untouched_file(image: Any) -> bytes | None:
-    """The bytes behind an image that was opened and nothing more. Pillow would drop some of what they say."""
+    """Return the bytes behind an image that was opened and nothing more. Pillow would drop some of what they say."""
     is_untouched = getattr(image, "_im", True) is None and not getattr(image, "decoderconfig", ()) and not image.tell()
     if not is_untouched or getattr(image, "fp", None) is None or image.fp.closed:
         return None

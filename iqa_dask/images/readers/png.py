@@ -63,7 +63,7 @@ def open_png(data: bytes) -> Header:
 
 
 def _chunks(data: bytes) -> Iterator[Chunk]:
-    """Those that are whole."""
+    """Yield the chunks that are whole."""
     position = 8
     while position + 12 <= len(data):
         length, kind = struct.unpack_from(">I4s", data, position)
@@ -77,7 +77,7 @@ def _chunks(data: bytes) -> Iterator[Chunk]:
 
 
 def _checked_body(data: bytes, chunk: Chunk) -> bytes:
-    """libpng drops an optional chunk whose checksum is wrong, and the picture changes."""
+    """Return a chunk's body, or raise if its checksum is wrong: libpng would drop it, and the picture would change."""
     if zlib.crc32(data[chunk.start + 4 : chunk.end - 4]) != int.from_bytes(data[chunk.end - 4 : chunk.end]):
         raise damaged(f"its {chunk.kind.decode()} chunk is corrupt")
     return data[chunk.start + 8 : chunk.end - 4]
@@ -98,7 +98,7 @@ def _profile(chunk: bytes) -> bytes:
 
 
 def _colours(about: dict[bytes, bytes]) -> ColourSpace | None:
-    """In the order of precedence that the PNG specification gives."""
+    """Read the colour space, in the order of precedence that the PNG specification gives."""
     if len(codes := about.get(b"cICP", b"")) == 4:
         return coded_space(codes[0], codes[1])
     if b"sRGB" in about:
@@ -108,7 +108,9 @@ def _colours(about: dict[bytes, bytes]) -> ColourSpace | None:
 
 
 def stated_space(gamma: float, chromaticities: Sequence[float]) -> ColourSpace:
-    """By gAMA and cHRM. Writers say 1 / 2.2 when they mean sRGB, and a value that is far out is a mistake."""
+    """Make the colour space that is stated by gAMA and cHRM. Writers say 1 / 2.2 when they mean sRGB, and a value that
+    is far out is a mistake.
+    """
     is_srgb = not 0.1 <= gamma <= 10 or abs(1 / gamma - 2.2) < 0.05
     has_primaries = len(chromaticities) == 8 and all(0 < y <= 1 for y in chromaticities[1::2])
     white_last = (*chromaticities[2:], *chromaticities[:2])

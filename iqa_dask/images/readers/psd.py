@@ -62,7 +62,7 @@ def _resources(section: memoryview) -> Iterator[tuple[int, bytes]]:
 
 
 def _planes(fields: Fields, shape: tuple[int, int, int], channels: int, depth: int, count_size: int) -> Array:
-    """`shape` is the planes wanted, their rows, and the bytes in a row."""
+    """Decompress the picture's planes. `shape` is the planes wanted, their rows, and the bytes in a row."""
     wanted, height, row_bytes = shape
     size, compression = wanted * height * row_bytes, fields.number(2)
     if compression == _RAW:

@@ -109,7 +109,10 @@ def _camera_crop(sizes: Any) -> Crop:
 
 
 def _fitted(crop: Crop, sizes: Any) -> Crop:
-    """LibRaw may itself leave out a few rows of the crop. One that lies outside the picture is no crop."""
+    """Fit a crop to the picture.
+
+    LibRaw may itself leave out a few rows of the crop. One that lies outside the picture is no crop.
+    """
     top, left = max(crop[0], 0), max(crop[1], 0)
     height, width = min(crop[2], sizes.height - top), min(crop[3], sizes.width - left)
     return (top, left, height, width) if min(height, width) > 1 else (0, 0, sizes.height, sizes.width)
@@ -125,7 +128,10 @@ def _numbers(page: Any, name: str) -> list[float]:
 
 
 def _check_above_zero(raw: Any, crop: Crop) -> None:
-    """Black is stored as the black level, so a stretch of samples at zero was never seen by the sensor."""
+    """Raise if samples were overwritten with zeros.
+
+    Black is stored as the black level, so a stretch of samples at zero was never seen by the sensor.
+    """
     top, left, height, width = crop
     samples = raw.raw_image_visible[top : top + height, left : left + width]
     if min(raw.black_level_per_channel[:3]) > 0 and _DEAD_SAMPLES in (samples != 0).tobytes():
@@ -133,7 +139,10 @@ def _check_above_zero(raw: Any, crop: Crop) -> None:
 
 
 def _check_long_runs(data: bytes, raw: Any) -> None:
-    """Makers pad their files with zeros. A run is a loss if the sensor's samples are read from it."""
+    """Raise if a long run of zeros is a loss.
+
+    Makers pad their files with zeros. A run is a loss if the sensor's samples are read from it.
+    """
     filled, end = None, 0
     while (start := data.find(_LONG_RUN, end)) >= 0:
         found = _NOT_ZERO.search(data, start)

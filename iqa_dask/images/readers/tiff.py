@@ -62,7 +62,7 @@ def _is_sensor_data(page: Any) -> bool:
 
 
 def _directory(data: bytes, file: Any, page: Any) -> tuple[bytes, int]:
-    """A page's entries, and where the next page is."""
+    """Return a page's entries, and where the next page is."""
     form = file.tiff
     (count,) = struct.unpack_from(form.tagnoformat, data, page.offset)
     start = page.offset + form.tagnosize
@@ -72,7 +72,7 @@ def _directory(data: bytes, file: Any, page: Any) -> tuple[bytes, int]:
 
 
 def _check_no_page_is_lost(data: bytes, file: Any, first: Any) -> None:
-    """tifffile passes over a page that it cannot find, which would leave the thumbnail to be scored."""
+    """Raise for a page that is lost, which tifffile would pass over, leaving the thumbnail to be scored."""
     for offset in (_directory(data, file, first)[1], *(first.subifds or ())):
         if offset and not any(data[offset : offset + file.tiff.tagnosize]):
             raise damaged("the picture is lost, and only its thumbnail is left")
@@ -129,7 +129,7 @@ def _open_page(data: bytes, page: Any) -> Header:
 
 
 def _photometric(page: Any) -> int:
-    """Where the tag is absent, what libtiff assumes."""
+    """Return the photometric interpretation or, where the tag is absent, what libtiff assumes."""
     if "PhotometricInterpretation" in page.tags or page.bitspersample == 1:
         return int(page.photometric)
     return _RGB if page.samplesperpixel >= 3 else _GREY
@@ -148,7 +148,7 @@ def _samples(data: bytes, page: Any) -> Array:
 
 
 def _open_with_libtiff(data: bytes, page: Any) -> Header:
-    """Subsampled YCbCr and old-style JPEG, through Pillow, which also turns the picture upright."""
+    """Open subsampled YCbCr and old-style JPEG, through Pillow, which also turns the picture upright."""
     try:
         image = pillow_image(data, "Tiff")
         (number,) = page.treeindex
@@ -178,7 +178,7 @@ def _from_lab(samples: Array, is_signed: bool) -> Array:
 
 
 def _from_ycbcr(samples: Array, page: Any, peak: int) -> Array:
-    """TIFF 6.0, section 21."""
+    """Convert YCbCr to RGB (TIFF 6.0, section 21)."""
     middle = (peak + 1) // 2
     red, green, blue = _fractions(page, "YCbCrCoefficients", (0.299, 0.587, 0.114))
     black, white = _fractions(page, "ReferenceBlackWhite", (0, peak, middle, peak, middle, peak)).reshape(3, 2).T
@@ -197,5 +197,5 @@ def _fractions(page: Any, tag: str, default: tuple[float, ...]) -> Array:
 
 
 def _palette_peak(colours: Array) -> int:
-    """Writers widen 8-bit colours by 257, by 256 or not at all."""
+    """Find a palette's white. Writers widen 8-bit colours by 257, by 256 or not at all."""
     return 255 if colours.max() < 256 else 65535 if (colours % 256).any() else 255 * 256

@@ -61,7 +61,7 @@ class Photo(TrainedMetric):
 
     @property
     def changed_options(self) -> dict[str, Any]:
-        """The model's hash tells the two apart."""
+        """Leave `network` out of the key, since the model's hash tells the two apart."""
         return {}
 
     @property
@@ -88,7 +88,7 @@ class Photo(TrainedMetric):
         return judged(self.trained, *parts)
 
     def features(self, image: Picture) -> Array:
-        """What `train` fits a model to."""
+        """Compute what `train` fits a model to."""
         self.check(image.shape)
         features = pretrained.features if self.needs_backbone else handmade.features
         return features(*self.measure(image, image, None))

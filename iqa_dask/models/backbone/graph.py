@@ -21,7 +21,9 @@ _OWN_DOMAIN = "com.microsoft"  # ONNX Runtime's fused operators
 
 
 def build_graph(tensors: Mapping[str, Array], taps: Sequence[int], is_quantised: bool = True) -> bytes:
-    """Its inputs are `patches`, and the matrices `down` and `across` that interpolate the positions onto their grid.
+    """Build the network as an ONNX graph.
+
+    Its inputs are `patches`, and the matrices `down` and `across` that interpolate the positions onto their grid.
 
     Its outputs are the tokens after each of the blocks `taps`, counted from 1, each token with mean 0 and variance 1.
     """
@@ -43,7 +45,7 @@ class _Graph:
         self._constants: list[Any] = []
 
     def embedded(self) -> str:
-        """The class token and then those of the patches, each with its position added: (1, tokens, WIDTH)."""
+        """Make the class token and then those of the patches, each with its position added: (1, tokens, WIDTH)."""
         positions = self._tensors["embeddings.position_embeddings"][0]
         of_rows = self.node("MatMul", "down", positions[1:].reshape(GRID, GRID * WIDTH))
         of_grid = self.node("MatMul", "across", self.node("Reshape", of_rows, np.array([-1, GRID, WIDTH])))
@@ -84,7 +86,7 @@ class _Graph:
         return str(self._constants[-1].name)
 
     def _layer(self, name: str) -> tuple[Array, Array]:
-        """Its matrix, with a row for each input, and its bias."""
+        """Return a layer's matrix, with a row for each input, and its bias."""
         weight = self._tensors[f"{name}.weight"]
         return weight.reshape(len(weight), -1).T, self._tensors[f"{name}.bias"]
 
@@ -93,7 +95,7 @@ class _Graph:
         return self.node("LayerNormalization", tokens, scale, bias, epsilon=1e-6)
 
     def _residual(self, tokens: str, branch: str, layer: str, scaling: str) -> str:
-        """The branch's last layer and its scaling are one matrix."""
+        """Add a branch to the tokens. Its last layer and its scaling are one matrix."""
         (matrix, bias), scale = self._layer(layer), self._tensors[f"{scaling}.lambda1"]
         return self.node("Add", tokens, self._linear(branch, matrix * scale, bias * scale))
 

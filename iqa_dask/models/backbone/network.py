@@ -39,7 +39,7 @@ class Backbone:
             return self._graph
 
     def tokens(self, pixels: Array) -> list[Array]:
-        """After each block of `TAPS`: (1 + patches, WIDTH), the class token first.
+        """Compute the tokens after each block of `TAPS`: (1 + patches, WIDTH), the class token first.
 
         `pixels` is RGB, with sides that are multiples of `PATCH`. Activations are scaled by their whole input, so
         images are never batched: one would change another's tokens.
@@ -76,7 +76,7 @@ BACKBONE = Backbone()
 
 
 def _cubic(size: int) -> Array:
-    """The matrix that takes a side of the published positions to `size`, as PyTorch's bicubic interpolation does."""
+    """Build the matrix that resizes a side of the published positions to `size`, as PyTorch's bicubic does."""
     centres = (np.arange(size) + 0.5) * GRID / size - 0.5
     neighbours = np.floor(centres)[:, None] + (-1, 0, 1, 2)
     d = np.abs(neighbours - centres[:, None])

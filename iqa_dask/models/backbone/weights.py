@@ -29,7 +29,9 @@ def named_folder(folder: Folder) -> Path | None:
 
 
 def find(folder: Folder = None) -> Path:
-    """In the folder that the user named, or else in the hub's cache, to which they are downloaded if need be."""
+    """Find the weights in the folder that the user named, or else in the hub's cache, to which they are downloaded if
+    need be.
+    """
     if (named := named_folder(folder)) is None:
         return fetch(None)
     file = named if named.is_file() else named / FILE
@@ -40,7 +42,7 @@ def find(folder: Folder = None) -> Path:
 
 
 def fetch(folder: Path | None) -> Path:
-    """Into `folder`, or the hub's cache. A file that is there but is wrong is replaced."""
+    """Download the weights into `folder`, or the hub's cache. A file that is there but is wrong is replaced."""
     if folder and _is_intact(folder / FILE):
         return folder / FILE
     import huggingface_hub as hub
@@ -76,14 +78,16 @@ def _is_intact(file: Path) -> bool:
 
 @lru_cache(maxsize=4)
 def _digest(file: Path, size: int, changed: int) -> str:
-    """The size and date make a file that was rewritten miss the cache."""
+    """Hash a file. The size and date make a file that was rewritten miss the cache."""
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 @contextmanager
 def _asking_the_hub() -> Iterator[None]:
-    """Its errors come from several libraries, and their messages can quote a proxy's password."""
+    """Explain the hub's errors, which come from several libraries, in our own words: theirs can quote a proxy's
+    password.
+    """
     library = logging.getLogger("huggingface_hub")
     level = library.level
     library.setLevel(logging.INFO if log.isEnabledFor(logging.DEBUG) else logging.ERROR)

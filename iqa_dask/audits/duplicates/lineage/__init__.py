@@ -12,7 +12,10 @@ from iqa_dask.audits.duplicates.lineage.versions import Loser, Version
 
 
 def loser(first: Version, second: Version, first_as_second: Array, second_as_first: Array) -> Loser | None:
-    """None for a tie. The arrays are each one's luminance, turned to lie as the other is stored."""
+    """Find which has lost more, or None for a tie.
+
+    The arrays are each one's luminance, turned to lie as the other is stored.
+    """
     if first.luma.shape != second_as_first.shape:
         if first.luma.size > second.luma.size:
             return loser_of_two_sizes(first, second, first_as_second, second_as_first)

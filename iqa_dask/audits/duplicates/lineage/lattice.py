@@ -33,7 +33,7 @@ class Origin(Enum):
 
 
 def first_is_the_copy(first: Origin, second: Origin) -> bool | None:
-    """From what each of two is to the other. None if they tell nothing, or contradict each other."""
+    """Decide from what each of two is to the other. Return None if they tell nothing, or contradict each other."""
     if first == second:
         return None
     if Origin.SOURCE in (first, second):
@@ -70,6 +70,7 @@ class Lattice:
         self._multiples = np.where(self._steps > 0, np.rint(coefficients / self._units), 0)
 
     def fit(self, other: Array) -> Fit:
+        """Measure how another picture's coefficients lie to this lattice."""
         own = self._multiples
         if np.count_nonzero(own) < _FEWEST:
             return Fit(None)
@@ -92,7 +93,7 @@ class Lattice:
         return Fit(outside, trace, Origin.COPY if is_copy else Origin.UNKNOWN)
 
     def _levelled(self, theirs: Array) -> tuple[Array, Array]:
-        """Its multiples and the other's values, at the frequencies that tell anything.
+        """Return its multiples and the other's values, at the frequencies that tell anything.
 
         Resampling or sharpening scales each frequency by a gain of its own, which is undone.
         """
@@ -109,7 +110,7 @@ class Lattice:
 
 
 def as_jpeg(luma: Array, steps: Array) -> Array:
-    """What a JPEG with those steps would decode to."""
+    """Compute what a JPEG with those steps would decode to."""
     coefficients = dctn(_blocks(luma) - 128, axes=(1, 2), norm="ortho")
     blocks = idctn(np.rint(coefficients / steps) * steps, axes=(1, 2), norm="ortho") + 128
     decoded = blocks.reshape(len(luma) // 8, -1, 8, 8).swapaxes(1, 2).reshape(luma.shape)
@@ -117,7 +118,7 @@ def as_jpeg(luma: Array, steps: Array) -> Array:
 
 
 def _step_of(values: Array) -> int:
-    """The one on whose multiples they lie, or 0."""
+    """Find the step on whose multiples these values lie, or return 0."""
     counts = np.bincount(np.rint(2 * np.abs(values)).astype(int), minlength=len(_VALUES))[: len(_VALUES)]
     beyond_zero = _IS_BEYOND_ZERO @ counts
     agreement = _ON_MULTIPLE @ counts / np.maximum(beyond_zero, 1)
@@ -127,7 +128,10 @@ def _step_of(values: Array) -> int:
 
 
 def _is_first_of_its_kind(blocks: Array) -> Array:
-    """A screen repeats its blocks along every edge, and would turn one coincidence into a thousand."""
+    """Mark each distinct block once.
+
+    A screen repeats its blocks along every edge, and would turn one coincidence into a thousand.
+    """
     firsts = {block.tobytes(): at for at, block in reversed(list(enumerate(blocks)))}
     return np.isin(np.arange(len(blocks)), list(firsts.values()))
 

@@ -14,7 +14,7 @@ def middle(luma: Array) -> Array:
 
 
 def resampled_middle(luma: Array, model: Shape, shape: Shape, resampling: Image.Resampling) -> Array:
-    """What the middle of a copy of the size `model` shows, brought to `shape`."""
+    """Resample what the middle of a copy of the size `model` shows, brought to `shape`."""
     height, width = luma.shape
     top, left, bottom, right = _edges(model)
     box = left * width / model[1], top * height / model[0], right * width / model[1], bottom * height / model[0]

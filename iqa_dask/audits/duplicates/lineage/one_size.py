@@ -17,7 +17,10 @@ _ROUNDING_NOISE = 0.2  # the mean square, in grey levels, by which two pictures 
 
 
 def loser_of_one_size(coarse: Version, fine: Version, coarse_as_fine: Array, fine_as_coarse: Array) -> Loser | None:
-    """The first has the coarser steps, or the same. The arrays are their middles."""
+    """Find which was saved from the other.
+
+    The first has the coarser steps, or the same. The arrays are their middles.
+    """
     of_coarse, of_fine = coarse.lattice.fit(fine_as_coarse), fine.lattice.fit(coarse_as_fine)
     origins = [of_coarse.origin, of_fine.origin]
     do_they_agree = set(origins) == {Origin.SOURCE, Origin.COPY}
@@ -38,12 +41,15 @@ def loser_of_one_size(coarse: Version, fine: Version, coarse_as_fine: Array, fin
 
 
 def _is_no_chance(trace: float, times_coarser: float) -> bool:
-    """The finer the other's own steps, the less can they look like a trace."""
+    """Tell whether a trace is real. The finer the other's own steps, the less can they look like a trace."""
     return times_coarser > 3 or (times_coarser > 1.3 and trace > _PLAIN_TRACE)
 
 
 def _by_rounding(coarse: Version, fine: Version, coarse_outside: float, fine_outside: float) -> Loser | None:
-    """Rounding one gives the other, which is then the copy. If that goes both ways, the finer added nothing."""
+    """Decide by rounding.
+
+    Rounding one gives the other, which is then the copy. If that goes both ways, the finer added nothing.
+    """
     least, most = sorted([coarse_outside, fine_outside])
     # Clipping vivid colours puts a few outside either way, and more of the finer one's.
     if most > min(5 * least + 0.002, _MANY_OUTSIDE):
@@ -54,7 +60,10 @@ def _by_rounding(coarse: Version, fine: Version, coarse_outside: float, fine_out
 
 
 def _is_given_by_saving(version: Version, other: Array) -> bool:
-    """For a page or a screen, whose blocks are all clipped, which spoils their coefficients."""
+    """Tell whether saving the other with this version's steps gives this version.
+
+    This is for a page or a screen, whose blocks are all clipped, which spoils their coefficients.
+    """
     if version.steps is None:
         return False
     before = np.square(other - version.middle).mean()
@@ -63,7 +72,10 @@ def _is_given_by_saving(version: Version, other: Array) -> bool:
 
 
 def _by_detail(first: Version, second: Version, second_as_first: Array) -> Loser | None:
-    """The softer has lost more, if it looks compressed or blurred. Otherwise the other may be noisy or sharpened."""
+    """Decide by detail.
+
+    The softer has lost more, if it looks compressed or blurred. Otherwise the other may be noisy or sharpened.
+    """
     one, other = (luma - gaussian_filter(luma, 1.5) for luma in (first.middle, second_as_first))
     difference = np.square(one - other).mean()
     if difference < _ROUNDING_NOISE:

@@ -44,20 +44,26 @@ class Spectra:
 
     @property
     def is_small_weaker(self) -> bool:
-        """As whichever was resampled from the other is, unless it was then sharpened."""
+        """Tell whether the smaller has less fine detail, as a resampled picture has unless it was sharpened."""
         return self.top > 1.1
 
     @property
     def is_large_blurred(self) -> bool:
-        """By more than sharpening the other would explain."""
+        """Tell whether the larger is softer than sharpening the other would explain."""
         return self.top < 0.1
 
     @property
     def looks_enlarged(self) -> bool:
-        """Enlarging weakens the top far more than the rest. Sharpening the smaller lifts its whole upper half."""
+        """Tell enlarging from sharpening.
+
+        Enlarging weakens the top far more than the rest. Sharpening the smaller lifts its whole upper half.
+        """
         return self.top < 0.64 * self.low
 
     @property
     def has_large_more(self) -> bool:
-        """Near the same size, what an enlargement's filter lets through could be as much."""
+        """Tell whether the larger has detail that the smaller cannot hold.
+
+        Near the same size, what an enlargement's filter lets through could be as much.
+        """
         return self.scale > 1.45 and self.beyond > 0.01

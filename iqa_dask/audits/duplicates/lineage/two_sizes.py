@@ -38,7 +38,7 @@ def loser_of_two_sizes(large: Version, small: Version, large_as_small: Array, sm
 
 
 def _origin(version: Version, other: Array) -> Origin:
-    """What a version is to a picture of another size, by the first of the usual filters that tells."""
+    """Find what a version is to a picture of another size, by the first of the usual filters that tells."""
     if _are_of_nearly_one_size(version, other):  # they all but share a grid, where traces come by chance
         return Origin.UNKNOWN
     origins = (version.lattice.fit(resized).origin for resized in _resized_like(version, other))
@@ -50,7 +50,7 @@ def _are_of_nearly_one_size(version: Version, other: Array) -> bool:
 
 
 def _is_given_by_resizing(version: Version, other: Array) -> bool:
-    """To the pixel, which only a lossless file can be."""
+    """Tell whether resizing the other gives this version to the pixel, as only a lossless file can be."""
     if version.steps is not None:
         return False
     errors = (np.square(resized - version.middle).mean() for resized in _resized_like(version, other))

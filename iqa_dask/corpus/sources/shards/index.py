@@ -44,7 +44,7 @@ def parts_of(folder: Location, shard: Shard) -> list[Part]:
 
 
 def is_streamed(folder: Location, shard: Shard) -> bool:
-    """Whether finding its members means reading them.
+    """Tell whether finding its members means reading them.
 
     A zip has a directory, and on a disk a plain tar can be skipped through.
     """
@@ -72,7 +72,7 @@ def samples_in(
 
 
 def files_of(shard: Shard, members: Sequence[Member | None], side: str) -> pa.Table:
-    """With the columns of `FILES`."""
+    """Describe members as a table with the columns of `FILES`."""
 
     def row(member: Member | None) -> tuple[Any, ...]:
         if member is None:
@@ -101,7 +101,7 @@ def side_of(index: pa.Table, side: str) -> pa.Table:
 
 
 def _column(values: list[Any]) -> pa.Array:
-    """Numbers or truths if all are, and otherwise text."""
+    """Make a column of numbers or booleans if all the values are such, and otherwise of text."""
     kinds = {type(value) for value in values} - {type(None)}
     if kinds <= {bool} or (kinds <= {int, float} and all(abs(value) < 2**53 for value in values if type(value) is int)):
         return pa.array(values)

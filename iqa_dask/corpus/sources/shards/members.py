@@ -12,7 +12,7 @@ from iqa_dask.storage.base import stamp_of
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.ranges import RangeStream
 
-_OF_A_MEMBER = "\0"  # starts its path, as it can no file's
+_MEMBER_PREFIX = "\0"  # starts its path, as it can no file's
 
 
 class Shard(NamedTuple):
@@ -46,7 +46,7 @@ class Member(NamedTuple):
 
     def file(self, shard: Shard, side: str) -> File:
         stamp = stamp_of(f"{shard.size} {shard.stamp} {self.at} {self.detail}")
-        return File(_OF_A_MEMBER + json.dumps([*shard, self.detail]), self.size, stamp, self.at, side)
+        return File(_MEMBER_PREFIX + json.dumps([*shard, self.detail]), self.size, stamp, self.at, side)
 
 
 class Sample(NamedTuple):
@@ -60,11 +60,11 @@ class Sample(NamedTuple):
 
 
 def is_member(path: str) -> bool:
-    return path.startswith(_OF_A_MEMBER)
+    return path.startswith(_MEMBER_PREFIX)
 
 
 def locate_member(path: str) -> tuple[Shard, str]:
-    """A member's shard and detail."""
+    """Parse a member's path into its shard and its detail."""
     name, size, stamp, detail = json.loads(path[1:])
     return Shard(name, size, stamp), detail
 

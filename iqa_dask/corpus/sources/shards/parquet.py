@@ -16,7 +16,7 @@ _NO_IMAGE = RowError("missing", "The row holds no image, or only its path; write
 
 
 def opened(stream: Any) -> pq.ParquetFile:
-    """Raises `CorruptError`."""
+    """Open a Parquet file, or raise `CorruptError`."""
     with parsing():
         return pq.ParquetFile(stream, page_checksum_verification=True, buffer_size=1 << 23, pre_buffer=False)
 
@@ -44,7 +44,7 @@ def chosen_sides(schema: pa.Schema, given: Mapping[str, str], name: str) -> dict
 
 
 def parts(file: pq.ParquetFile) -> list[range]:
-    """Of its row groups, each worth a task."""
+    """Cut a file's row groups into ranges that are each worth a task."""
     found, first, size, rows = [], 0, 0, 0
     for number in range(file.num_row_groups):
         group = file.metadata.row_group(number)
@@ -56,7 +56,7 @@ def parts(file: pq.ParquetFile) -> list[range]:
 
 
 def samples(file: pq.ParquetFile, groups: range, wanted: Wanted, name: str, size: int) -> Iterator[Sample]:
-    """A row's key is its column `key`, or else its number."""
+    """Yield the rows of these row groups. A row's key is its column `key`, or else its number."""
     schema = file.schema_arrow
     if absent := [title for title in (*wanted.sides.values(), *(wanted.carried or ())) if title not in schema.names]:
         raise unknown(f"column of {name}:", absent[0], schema.names)
@@ -85,7 +85,7 @@ def samples(file: pq.ParquetFile, groups: range, wanted: Wanted, name: str, size
 
 
 def cells(file: pq.ParquetFile, detail: str, wanted: Sequence[int]) -> dict[int, bytes]:
-    """By row number, those of one row group and column that can be read."""
+    """Read some cells of one row group and column, by row number, as far as they can be read."""
     group, _, title = detail.partition(" ")
     remaining, found = set(wanted), {}
     for number, row in zip(_numbers(file, int(group)), _rows(file, int(group), [title]), strict=False):
@@ -102,7 +102,7 @@ def _numbers(file: pq.ParquetFile, group: int) -> range:
 
 
 def _rows(file: pq.ParquetFile, group: int, titles: Sequence[str]) -> Iterator[dict[str, Any]]:
-    """They end early at damage."""
+    """Yield a row group's rows, ending early at damage."""
     try:
         with parsing():
             for batch in file.iter_batches(_ROWS_AT_ONCE, row_groups=[group], columns=titles, use_threads=False):

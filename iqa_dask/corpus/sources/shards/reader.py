@@ -54,7 +54,7 @@ class ShardReader(Reader):
         return numbers(rows["image_size"], 0) * _PIXELS_PER_BYTE
 
     def units(self, rows: pa.Table) -> Array:
-        """Rows stay in their order, which is that of their shards."""
+        """Keep the rows in their order, which is that of their shards."""
         return np.arange(len(rows))
 
     def session(self, files: Sequence[File]) -> Read:
@@ -87,7 +87,10 @@ class ShardReader(Reader):
 
 
 def _runs(files: Sequence[File]) -> Iterator[list[File]]:
-    """A compressed tar, or a column of a row group, is one run however far apart its members lie."""
+    """Group members into runs that one read serves.
+
+    A compressed tar, or a column of a row group, is one run however far apart its members lie.
+    """
     by_source: dict[Hashable, list[File]] = defaultdict(list)
     for file in sorted({file for file in files if is_member(file.path)}, key=lambda file: file.at):
         shard, detail = locate_member(file.path)
@@ -122,7 +125,10 @@ def _among(found: dict[int, bytes], file: File) -> bytes:
 
 @lru_cache(maxsize=2)
 def _left_open(folder: Location, shard: Shard) -> list[tar.Unpacked]:
-    """Batches come in a shard's order, so each goes on from the last one's place and need not unpack all before it."""
+    """Return the list that holds a shard's open stream, if it has one.
+
+    Batches come in a shard's order, so each goes on from the last one's place and need not unpack all before it.
+    """
     return []
 
 

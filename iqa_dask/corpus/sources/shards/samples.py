@@ -25,7 +25,10 @@ def key_and_ending(name: str) -> tuple[str, str]:
 
 
 def samples(members: Iterable[Member], wanted: Wanted, with_contents: bool, skipped: Counter[str]) -> Iterator[Sample]:
-    """The members of a sample must follow each other. What is no image is counted in `skipped`."""
+    """Group members into samples.
+
+    The members of a sample must follow each other. What is no image is counted in `skipped`.
+    """
     litter, seen = Litter("", []), Counter[str]()
     for key, group in groupby(members, lambda member: key_and_ending(member.name)[0]):
         images, reference, fields = [], None, dict[str, Any]()
@@ -71,7 +74,10 @@ def _with_content(member: Member, wanted: Wanted, with_contents: bool) -> tuple[
 
 
 def _fields(member: Member, wanted: Wanted) -> dict[str, Any]:
-    """Those asked for of a `.json`, or the text of a member whose ending is asked for. What does not parse has none."""
+    """Read the wanted fields of a `.json`, or the text of a member whose ending is wanted.
+
+    What does not parse has none.
+    """
     ending = key_and_ending(member.name)[1]
     is_asked_for = wanted.carried and (ending in wanted.carried or ending.endswith("json"))
     if not is_asked_for or member.read is None or member.size > _LONGEST_FIELD:

@@ -66,10 +66,7 @@ def open_folder_with_archives(request: SourceRequest) -> Corpus | None:
 
 
 def _find_shards(source: Location, entry: Entry | None) -> tuple[Location, list[Shard]] | None:
-    """Their folder, and those that the source names as one file, by braces or by a glob.
-
-    None if it is no such source.
-    """
+    """Find the shards that a source names as one file, by braces or by a glob, and their folder; or return None."""
     if not shard_format(source.name):
         return None
     if entry:
@@ -95,7 +92,7 @@ def _find_shards(source: Location, entry: Entry | None) -> tuple[Location, list[
 
 
 def holds_images(folder: Location, shard: Shard, selection: Selection, if_damaged: bool = True) -> bool:
-    """A Parquet file may be a manifest instead, with some other column of bytes. Only its footer is read."""
+    """Tell from its footer whether a Parquet file has images. It may be a manifest with some other column of bytes."""
     if shard_format(shard.name) != "parquet":
         return True
     schema = _schema_of(folder, shard)
@@ -133,7 +130,7 @@ class Shards:
         return UnopenedShards(rows, ShardReader(FileReader(self.folder, self.folder)), has_references, shards=self)
 
     def corpus(self, indexes: Sequence[Spool]) -> Corpus:
-        """From the index of each part, in order."""
+        """Make the corpus from the index of each part, in order."""
         index = Index(self.database, self.selection)
         match = Match(self.selection.match) if self.selection.match else None
         schema = _carried_schema(indexes)
@@ -182,7 +179,7 @@ class Shards:
             yield from index.slices()
 
     def _carried(self, rows: pa.Table, schema: pa.Schema) -> pa.Table:
-        """Opinions get their roles, as a manifest's do."""
+        """Make the carried columns of some rows. Opinions get their roles, as a manifest's do."""
         cells = {
             field.name.removeprefix(CARRIED): (
                 rows[field.name].cast(field.type)
@@ -209,7 +206,10 @@ class UnopenedShards(Corpus):
 
 
 def _carried_schema(indexes: Sequence[Spool]) -> pa.Schema:
-    """A column whose type differs between shards is numbers if all are, and otherwise text."""
+    """Choose the carried columns' types.
+
+    A column whose type differs between shards is numbers if all are, and otherwise text.
+    """
     kinds: dict[str, set[pa.DataType]] = {}
     for field in (field for index in indexes for field in index.schema if field.name.startswith(CARRIED)):
         kinds.setdefault(field.name, set()).update({field.type} - {pa.null()})
@@ -239,7 +239,7 @@ def _as_shards(entries: Iterable[Entry]) -> list[Shard]:
 
 
 def _expanded(pattern: str) -> list[str]:
-    """As a shell does: `{000..012}` and `{a,b}`."""
+    """Expand braces as a shell does: `{000..012}` and `{a,b}`."""
     choices, end, count = list[Sequence[object]](), 0, 1
     for found in _BRACES.finditer(pattern):
         first, last, listed = found.groups()

@@ -63,7 +63,7 @@ class Unpacked:
 
 
 def members(stream: Any) -> Iterator[Member]:
-    """Links and folders are passed over. What is lost is named by where it was."""
+    """Yield a tar's files. Links and folders are passed over. What is lost is named by where it was."""
     tar, end = Unpacked(stream), 0
     for info in _headers(tar):
         if (
@@ -95,7 +95,7 @@ def _headers(tar: Unpacked) -> Iterator[tarfile.TarInfo]:
                 raise
 
         def _proc_member(self, archive: tarfile.TarFile) -> Any:
-            """Where tarfile lets a subclass see a header before it reads what follows."""
+            """Check a header's size, where tarfile lets a subclass see it before reading on."""
             if self.size < 0 or (not self.isreg() and self.size > _LONGEST_HEADER):
                 raise tarfile.InvalidHeaderError("an impossible size")  # type: ignore[attr-defined]
             return super()._proc_member(archive)  # type: ignore[misc]

@@ -29,12 +29,12 @@ def members(stream: Any) -> Iterator[Member]:
 
 
 def extent(detail: str) -> int:
-    """The most bytes that a member takes, from its header on."""
+    """Return the most bytes that a member takes, from its header on."""
     return int(detail.split()[0])
 
 
 def unpacked(stored: bytes, size: int, detail: str) -> bytes:
-    """`stored` starts with the member's header."""
+    """Decompress a member and check its checksum. `stored` starts with its header."""
     _, method, stored_size, checksum = map(int, detail.split())
     try:
         with parsing():
@@ -74,7 +74,7 @@ def _without_directory(stream: Any) -> Iterator[Member]:
 
 
 def _local_header(stream: Any, at: int) -> zipfile.ZipInfo | None:
-    """Leaves the stream at the member's end."""
+    """Read the header at this offset, and leave the stream at the member's end."""
     stream.seek(at)
     if len(header := stream.read(_HEADER.size)) < _HEADER.size or not header.startswith(_SIGNATURE):
         return None
@@ -91,7 +91,7 @@ def _local_header(stream: Any, at: int) -> zipfile.ZipInfo | None:
 
 
 def _descriptor(stream: Any, start: int) -> list[int]:
-    """A writer that cannot seek puts the checksum and sizes after the data. They are known by the size that fits."""
+    """Find the checksum and sizes that a writer which cannot seek puts after the data, by the size that fits."""
     position = start
     while stream.seek(position) and len(piece := stream.read(_PIECE + 28)) >= 16:
         found = piece.find(_DESCRIPTOR, 0, _PIECE + 3)
