@@ -7,7 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-MODULES = ("metrics", "jobs", "released", "audit", "driver", "scale", "memory", "verdicts", "duplicates", "shards")
+MODULES = (
+    *("metrics", "jobs", "released", "audit", "driver", "scale", "memory", "verdicts", "duplicates", "originals"),
+    "shards",
+)
 
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 

@@ -15,7 +15,7 @@ from benchmarks.inputs import photograph
 from benchmarks.measuring import in_turn, peak_gigabytes, report
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.images.decode import Opened, Rules
-from iqa_dask.images.decoded import Decoded
+from iqa_dask.images.inventory.inventory import inventory_column, sketch_column
 from iqa_dask.images.perceptual_hash import perceptual_hash
 from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.picture import Picture
@@ -28,11 +28,16 @@ from tests.support.pictures import encoded, save
 CLEANVISION = "import sys, cleanvision; cleanvision.Imagelab(sys.argv[1]).find_issues(n_jobs=2)"
 
 
+def _inventoried(data):
+    return inventory_column(data), sketch_column(data)
+
+
 def _audited(data):
     hashlib.sha256(data).digest()
     picture = Picture(Opened(data, Rules()).pixels(Photo.about.view))
     Photo().score(picture, picture)
-    perceptual_hash(Decoded(data, picture))
+    perceptual_hash(picture)
+    _inventoried(data)
     return picture
 
 
@@ -42,8 +47,10 @@ def one_photograph():
     ours, pillow = in_turn(lambda: _audited(data), lambda: np.asarray(Image.open(io.BytesIO(data))), rounds=25)
     report("One 12 MP JPEG: time to audit over Pillow's to decode", ours / pillow, at_most=1, times=(ours, pillow))
     pixels = _audited(data).pixels
-    (hashing,) = in_turn(lambda: perceptual_hash(Decoded(data, Picture(pixels))), rounds=25)
+    (hashing,) = in_turn(lambda: perceptual_hash(Picture(pixels)), rounds=25)
     report("  the share of that which is hashing", hashing / ours, at_most=0.05, times=(hashing, ours))
+    (listing,) = in_turn(lambda: _inventoried(data), rounds=25)
+    report("  the share of that which is the inventory", listing / ours, at_most=0.03, times=(listing, ours))
 
 
 def a_workers_memory():

@@ -19,14 +19,14 @@ from benchmarks.synthetic import Corner
 from iqa_dask.audits.duplicates.index import candidate_pairs, clusters_of
 from iqa_dask.database.connection import open_database
 from iqa_dask.metrics import registry
-from tests.support.near_copies import COPIES, EDITS, extension_of, fate_of_the_copy, remade
+from tests.support.near_copies import COPIES, EDITS, extension_of
 
-_COPIED = slice(300, 650)  # of the photographs, shuffled. The rules were developed on others.
+HELD_OUT = slice(300, 650)  # of the photographs, shuffled. The rules were developed on others.
 _DISTANCES = 2, 4, 8, 12, 16, 20, 26, 31
 _SLICE = 40_000  # whose copies, one in twenty, divide evenly among the distances
 
 
-def _shuffled_photographs(chance):
+def shuffled_photographs(chance):
     data = Path(os.environ["IQA_DASK_DATA"])
     photographs = sorted([*data.glob("biq2021/images/*"), *data.glob("in_the_wild/images/*")])
     chance.shuffle(photographs)
@@ -36,7 +36,7 @@ def _shuffled_photographs(chance):
 def _write_archive(folder, copied, others=slice(None)):
     """Names and dates are random, so that only the pixels can tell the original."""
     chance, files = random.Random(0), []
-    photographs = _shuffled_photographs(chance)
+    photographs = shuffled_photographs(chance)
     for photograph in photographs[others]:
         made = {"original": photograph.read_bytes()}
         if photograph in photographs[copied]:
@@ -95,42 +95,9 @@ def among_real_photographs():
         return
     with tempfile.TemporaryDirectory() as scratch:
         (folder := Path(scratch, "archive")).mkdir()
-        files = _write_archive(folder, _COPIED)
+        files = _write_archive(folder, HELD_OUT)
         _print_figures(*_judged(files, _audited(folder, Path(scratch, "audits"))))
         report("The share that cleanvision finds", _judged(files, _by_cleanvision(folder))[1].found.mean())
-
-
-def _hard_copies(original, chance):
-    filters = [Image.Resampling.LANCZOS, Image.Resampling.BICUBIC, Image.Resampling.BILINEAR, Image.Resampling.HAMMING]
-
-    def copy(factor=1, **options):
-        return remade(original, factor, chance.choice(filters), quality=chance.randint(60, 95), **options)
-
-    return {
-        "enlarged": copy(chance.uniform(1.05, 2)),
-        "shrunk": copy(chance.uniform(0.3, 0.95)),
-        "shrunk and sharpened": copy(chance.uniform(0.3, 0.95), sharpening=chance.randint(40, 150)),
-        "sharpened": copy(sharpening=chance.randint(40, 150)),
-        "JPEG": copy(),
-        "WebP": copy(form="WEBP"),
-    }
-
-
-def which_of_two():
-    """Each original with one copy. Some originals are shrunk first, so that they are lossless or fine JPEGs."""
-    if not os.environ.get("IQA_DASK_DATA"):
-        print("Telling originals from copies needs IQA_DASK_DATA.")
-        return
-    chance, fates = random.Random(0), []
-    for photograph in _shuffled_photographs(chance)[_COPIED]:
-        file = photograph.read_bytes()
-        original = chance.choice([file, remade(file, 0.7, form="PNG"), remade(file, 0.7, quality=94)])
-        for way, copy in _hard_copies(original, chance).items():
-            fates.append({"way": way, "fate": fate_of_the_copy(original, copy)})
-    table = pd.DataFrame(fates)
-    print(pd.crosstab(table.way, table.fate, margins=True).to_string())
-    is_wrong = table.fate == "the original is waste"
-    report(f"Of {len(table):,} pairs, the share whose original is called waste", is_wrong.mean(), at_most=0.02)
 
 
 def _hashes(start, count):

@@ -17,14 +17,15 @@ def first_unknown(names: Table, baselines: Sequence[Baseline]) -> str | None:
 
 
 def accept_files(baseline: Baseline, names: Table | None) -> tuple[Baseline, dict[str, int]]:
-    """End the corruption of the named files, or of all, and forget those that have gone.
+    """End the corruption or conflict of the named files, or of all, and forget those that have gone.
 
     Return the new baseline, and how many files were `accepted` and `forgotten`.
     """
     database = baseline.table.database
     is_named = "true" if names is None else f"EXISTS (FROM {names} WHERE {_NAMES_IT})"
     marked = f"""(
-        SELECT *, coalesce(corrupted_since, absent_since) IS NOT NULL AND {is_named} AS is_accepted
+        SELECT *, coalesce(corrupted_since, absent_since, nullif(conflict, 'accepted')) IS NOT NULL AND {is_named}
+            AS is_accepted
         FROM {baseline.table}
     )"""
     (counts,) = database.fetch_rows(
@@ -35,7 +36,8 @@ def accept_files(baseline: Baseline, names: Table | None) -> tuple[Baseline, dic
         "baseline",
         f"""SELECT * EXCLUDE (is_accepted) REPLACE (
             CASE WHEN NOT is_accepted THEN corrupted_since END AS corrupted_since,
-            CASE WHEN NOT is_accepted THEN good_sha256 END AS good_sha256
+            CASE WHEN NOT is_accepted THEN good_sha256 END AS good_sha256,
+            if(is_accepted AND conflict IS NOT NULL, 'accepted', conflict) AS conflict
         )
         FROM {marked} WHERE NOT (is_accepted AND absent_since IS NOT NULL)""",
     )

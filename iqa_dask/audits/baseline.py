@@ -31,6 +31,10 @@ SCHEMA = pa.schema(
         "unreadable_since": TEXT,
         # The run that found it gone
         "absent_since": TEXT,
+        # It was chosen as the keeper of copies, and stays that even after they have gone
+        "is_keeper": pa.bool_(),
+        # While it has a twin that disagrees: "found", or "accepted" once its owner has said that it is good
+        "conflict": TEXT,
     }
 )
 
@@ -53,6 +57,14 @@ class Baseline:
         if "absent_since" not in blank.column_names:
             slices = (_from_version_1(rows, date) for rows in slices)
         return cls(database.from_slices("baseline", SCHEMA, slices), attributes(blank.schema).get("identity", ""))
+
+    def with_keepers(self, findings: Table | None) -> "Baseline":
+        """Migrate a baseline of version 3, whose keepers are known only from the findings of its run."""
+        if findings is None:
+            return self
+        query = f"""SELECT * REPLACE (image IN (SELECT keeper FROM {findings} WHERE keeper IS NOT NULL) AS is_keeper)
+            FROM {self.table}"""
+        return Baseline(self.table.database.create_table_as("baseline", query), self.identity)
 
     def write(self) -> Path:
         schema = with_attributes(SCHEMA.empty_table(), {"identity": self.identity}).schema

@@ -15,6 +15,9 @@ from iqa_dask.audits.baseline import SCHEMA, Baseline
 from iqa_dask.database.connection import Table
 from iqa_dask.tables import mapped
 
+IS_CONFLICT_ACCEPTED = "(was_conflict IS NOT DISTINCT FROM 'accepted' AND NOT differs)"
+"""Of a row of `Comparison.present`."""
+
 
 @dataclass(frozen=True)
 class RunInfo:
@@ -61,8 +64,17 @@ class Comparison:
             GROUP BY sha256
         )"""
 
-    def next_baseline(self) -> Baseline:
-        """Make what the next audit is to remember: each file as it was last seen."""
+    def next_baseline(self, copies: Table | None = None, conflicts: Table | None = None) -> Baseline:
+        """Make what the next audit is to remember: each file as it was last seen, and its part among its copies."""
+        is_keeper, conflict = "NULL::BOOLEAN", "NULL::VARCHAR"
+        if copies is not None:
+            is_keeper = f"""image IN (SELECT copy_of FROM {copies}) OR (
+                was_is_keeper AND was_absent_since IS NULL AND coalesce(corrupted_since, damaged_since) IS NULL
+                AND row NOT IN (SELECT row FROM {copies} WHERE copy_of <> '')
+            )"""
+        if conflicts is not None:
+            conflict = f"""CASE WHEN {IS_CONFLICT_ACCEPTED} THEN 'accepted'
+                WHEN row IN (SELECT row FROM {conflicts}) THEN 'found' END"""
         old_score = "{}" if self.has_same_scale else "NULL::DOUBLE"
         as_last_seen = ", ".join(
             f"CASE WHEN is_seen OR NOT was_known THEN {name} ELSE was_{name} END AS {name}"
@@ -73,7 +85,8 @@ class Comparison:
             f"""SELECT image, {as_last_seen},
                 CASE WHEN sha256 IS NOT NULL OR differs THEN sha256 ELSE was_sha256 END AS sha256,
                 CASE WHEN is_seen THEN score ELSE {old_score.format("was_score")} END AS score,
-                good_sha256, corrupted_since, damaged_since, unreadable_since, NULL::VARCHAR AS absent_since
+                good_sha256, corrupted_since, damaged_since, unreadable_since, NULL::VARCHAR AS absent_since,
+                {is_keeper} AS is_keeper, {conflict} AS conflict
             FROM {self.present}
             UNION ALL BY NAME
             SELECT {", ".join(name for name in SCHEMA.names if name != "score")}, {old_score.format("score")} AS score

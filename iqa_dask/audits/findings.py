@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
 
-from iqa_dask.audits.comparison import Comparison
+from iqa_dask.audits.comparison import IS_CONFLICT_ACCEPTED, Comparison
 from iqa_dask.database.connection import Table
 from iqa_dask.results.columns import STATUSES
 from iqa_dask.results.rows import ScoredRows
@@ -27,6 +27,7 @@ class Evidence:
     files: Comparison
     masters: Comparison
     duplicates: Table
+    conflicts: Table
     is_outage: bool
 
 
@@ -121,6 +122,14 @@ def _corrupted(evidence: Evidence, only_new: bool = False) -> Iterator[Query]:
             is_master=is_master,
             parameters={"content": "The master's content" if is_master else "The content"},
         )
+
+
+def _conflicting(evidence: Evidence) -> Iterator[Query]:
+    yield Query(
+        f"{evidence.files.present} JOIN {evidence.conflicts} USING (row) WHERE NOT {IS_CONFLICT_ACCEPTED}",
+        detail="""'It differs from ' || other || ' in ' || why
+            || ', so one has probably rotted; check both against a backup, and replace the bad one.'""",
+    )
 
 
 def _unreadable(evidence: Evidence, only_new: bool = False) -> Iterator[Query]:
@@ -231,6 +240,16 @@ FINDINGS = (
         holds_while=_IS_STILL_CORRUPTED,
     ),
     Finding(
+        "conflicting",
+        "[It and another file](duplicates.md#twins-that-disagree) differ in a few bytes, so one has probably rotted",
+        _conflicting,
+        ends_when="One is replaced or deleted, or it is accepted",
+        subjects=("file has", "files have"),
+        predicate="a twin that differs in a few bytes, so one of the two has probably rotted.",
+        section="standing",
+        holds_while="found.image IN (SELECT image FROM {baseline} WHERE conflict = 'found')",
+    ),
+    Finding(
         "unreadable",
         "The storage [fails on this file](reliability.md#what-exit-0-promises), and not on its neighbours",
         _unreadable,
@@ -333,7 +352,7 @@ FINDINGS = (
     ),
     Finding(
         "near_duplicate",
-        "A copy of a file that is to be kept, with other bytes",
+        "A copy with other bytes, whose keeper is shown to hold all that it holds",
         partial(_copies_where, "NOT has_twin"),
         ends_when="It is deleted",
         subjects=("near duplicate", "near duplicates"),

@@ -15,7 +15,8 @@ from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import parquet_slices, write_parquet
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+FIRST_VERSION_WITH_INVENTORIES = 4
 
 # For people. Every run that is kept has these, and `latest/` has them again.
 REPORT = "report.html"
@@ -81,11 +82,14 @@ class History:
         file = self.folder(summary["run"]) / name
         try:
             with file.opened(database.folder) as stream:
-                return Baseline.read(database, stream, summary["started"][:10])
+                baseline = Baseline.read(database, stream, summary["started"][:10])
         except (MissingError, CorruptError):
             if name == FILES or summary["format_version"] > 1:  # the first version remembered no masters
                 log.warning(f"{file} is missing or damaged, so this audit is not compared with the last.")
             return None
+        if name == FILES and summary["format_version"] < FIRST_VERSION_WITH_INVENTORIES:
+            return baseline.with_keepers(self.table(database, summary, FINDINGS_TABLE))
+        return baseline
 
     def table(self, database: Database, summary: Mapping[str, Any] | None, name: str) -> Table | None:
         """Read a table that the run of that summary stored, if it is there and whole."""

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 @takes(AcceptOptions)
 def accept(options: AcceptOptions) -> dict[str, int]:
-    """End the findings `corrupted` and `vanished` for some images or folders, named as in the audit's table.
+    """End the findings `corrupted`, `conflicting` and `vanished` for some images or folders, as the audit names them.
 
     The content that the last audit saw becomes the good one.
 

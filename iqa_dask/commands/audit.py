@@ -4,17 +4,18 @@ import logging
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import partial
 from typing import Any
 
 from iqa_dask.audits import history as names
 from iqa_dask.audits.baseline import Baseline
 from iqa_dask.audits.comparison import Comparison, RunInfo
-from iqa_dask.audits.duplicates.confirming import confirm_clusters
+from iqa_dask.audits.duplicates.confirming import Confirmer
 from iqa_dask.audits.duplicates.groups import Duplicates
+from iqa_dask.audits.duplicates.standings import Standings
 from iqa_dask.audits.findings import FINDINGS, Evidence
 from iqa_dask.audits.findings_table import find_all
 from iqa_dask.audits.history import History
+from iqa_dask.audits.protection import Globs
 from iqa_dask.audits.sightings import files_seen, masters_seen, unlisted_folders
 from iqa_dask.audits.stored import StoredAudit
 from iqa_dask.audits.summary import COUNTS, count_all, describe_run, extend_trend
@@ -29,10 +30,9 @@ from iqa_dask.job.run import Job
 from iqa_dask.metrics import registry
 from iqa_dask.reports.report import Report
 from iqa_dask.reports.thumbnails import update_thumbnails
-from iqa_dask.results.columns import PERCEPTUAL_HASH
+from iqa_dask.results.columns import INVENTORY, PERCEPTUAL_HASH, SKETCH
 from iqa_dask.storage.location import Location
 
-_FIRST_VERSION_WITH_HASHES = 3
 _BASELINE_IS_LOST = (
     "What the last audit remembered is lost, so corruption that stood or is new cannot be told; "
     "see its findings.csv under runs/. The next audit goes on from this one."
@@ -71,7 +71,7 @@ def run(options: AuditOptions) -> tuple[dict[str, Any], ExitStatus]:
         if not share and any(limit.name.endswith("corrupted") for limit in job.limits):
             log.warning("Without --verify no unchanged file is read again, so the limit on corrupted can find little.")
         with job.writing():
-            return _audit(job, history_of(options), share, options.keep)
+            return _audit(job, options, share)
 
 
 def dry_run(options: AuditOptions) -> DryRun:
@@ -85,19 +85,21 @@ def history_of(options: AuditOptions) -> History:
 
 
 def _prepare(options: AuditOptions) -> AbstractContextManager[Job]:
+    Globs(options.protect)  # so that a bad one is refused before any work is done
     return prepare_job(
         options,
         options.archive,
         options.out,
         required_metrics=[registry.FOR_AUDITS],
-        hidden_columns=[PERCEPTUAL_HASH],
+        hidden_columns=[PERCEPTUAL_HASH, INVENTORY, SKETCH],
         counts=COUNTS,
         graded_counts=[finding.name for finding in FINDINGS if finding.needs_grades],
     )
 
 
-def _audit(job: Job, history: History, share: float, runs_to_keep: int) -> tuple[dict[str, Any], ExitStatus]:
+def _audit(job: Job, options: AuditOptions, share: float) -> tuple[dict[str, Any], ExitStatus]:
     started = datetime.now(UTC)
+    history = history_of(options)
     database = job.database
 
     # Load what the last audit remembered.
@@ -106,8 +108,9 @@ def _audit(job: Job, history: History, share: float, runs_to_keep: int) -> tuple
     has_baseline = remembered is not None
     old_files = remembered or Baseline.empty(database)
     old_masters = history.baseline(database, previous, names.MASTERS) or Baseline.empty(database)
-    if previous and previous["format_version"] < _FIRST_VERSION_WITH_HASHES:
-        log.warning("This audit reads every image once more, to hash it for finding near duplicates.")
+    if previous and previous["format_version"] < names.FIRST_VERSION_WITH_INVENTORIES:
+        log.warning("This audit reads every image once more, to record all that it holds. Later ones will not.")
+        job.retry_failed()  # a damaged file needs an inventory too
 
     # Score what is new or changed, and read a share of the rest again.
     verification = Verification(share, old_files, old_masters)
@@ -116,7 +119,7 @@ def _audit(job: Job, history: History, share: float, runs_to_keep: int) -> tuple
     # Compare the files and their masters with what was remembered.
     name = History.name(rows.plan.run, started)
     old_trend = previous["trend"] if previous else []
-    kept_runs = [*(point["run"] for point in old_trend), name][-runs_to_keep:]
+    kept_runs = [*(point["run"] for point in old_trend), name][-options.keep :]
     this_run = RunInfo(name, started, kept_runs[0], job.grading.identity)
     unlisted = unlisted_folders(rows)
     files = Comparison(
@@ -127,9 +130,11 @@ def _audit(job: Job, history: History, share: float, runs_to_keep: int) -> tuple
     masters = Comparison(masters_seen(rows), old_masters, unlisted, lambda name: False, this_run)
 
     # Find the copies, and then the findings.
-    old_verdicts = history.table(database, previous, names.CONFIRMED)
-    duplicates = Duplicates(rows, job.corpus.reader, files.present, partial(confirm_clusters, job, old_verdicts))
-    findings = find_all(Evidence(rows, files, masters, duplicates.table, bool(job.faults.outage)), has_baseline)
+    confirmer = Confirmer(job, history.table(database, previous, names.CONFIRMED))
+    standings = Standings(rows, job.corpus.reader, files.present, options.protect)
+    duplicates = Duplicates(rows, files.present, standings, confirmer)
+    evidence = Evidence(rows, files, masters, duplicates.table, duplicates.conflicts, bool(job.faults.outage))
+    findings = find_all(evidence, has_baseline)
 
     # Sum it up.
     counts = count_all(rows, files, findings, job.scored, verification.count(rows))
@@ -140,10 +145,12 @@ def _audit(job: Job, history: History, share: float, runs_to_keep: int) -> tuple
     summary["previous"] = previous["run"] if previous and has_baseline else None
     summary["breaches"] = exit_status.breaches
     summary["wasted_bytes"] = duplicates.wasted_bytes
-    summary["trend"] = extend_trend(old_trend, old_files.identity, summary, this_run.scale)[-runs_to_keep:]
+    summary["trend"] = extend_trend(old_trend, old_files.identity, summary, this_run.scale)[-options.keep :]
     summary["has_new_scale"] = has_baseline and not files.has_same_scale
 
-    stored = StoredAudit(summary, findings, duplicates.table, files.next_baseline())
+    stored = StoredAudit(
+        summary, findings, duplicates.table, files.next_baseline(duplicates.table, duplicates.conflicts)
+    )
     report = Report(rows, stored)
     page = report.render(update_thumbnails(job, report))
     csv_files = stored.write_csv_files()
@@ -155,7 +162,7 @@ def _audit(job: Job, history: History, share: float, runs_to_keep: int) -> tuple
         history.remember(name, names.MASTERS, masters.next_baseline())
         history.remember(name, names.FINDINGS_TABLE, findings)
         history.remember(name, names.DUPLICATES_TABLE, duplicates.table)
-        history.remember(name, names.CONFIRMED, duplicates.verdicts)
+        history.remember(name, names.CONFIRMED, confirmer.verdicts)
     history.record(summary, page, csv_files)
     if job.report:
         job.report.write(page)

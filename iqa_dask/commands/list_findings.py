@@ -8,7 +8,7 @@ from typing import Any
 
 from iqa_dask.audits.duplicates.recheck import CopyChecker
 from iqa_dask.audits.findings import BY_NAME, FINDINGS
-from iqa_dask.audits.history import History
+from iqa_dask.audits.history import FIRST_VERSION_WITH_INVENTORIES, History
 from iqa_dask.audits.sidecars import Sidecars
 from iqa_dask.audits.stored import StoredAudit
 from iqa_dask.commands.options import ListOptions
@@ -38,7 +38,8 @@ def run(options: ListOptions) -> Iterator[str]:
         archive = places["image"].file("", options.source_options)
         sidecars = Sidecars(Location.of(options.xmp, options.out_options), archive)
 
-    checker = CopyChecker(places["image"], options.source_options)
+    has_inventories = summary["format_version"] >= FIRST_VERSION_WITH_INVENTORIES
+    checker = CopyChecker(places["image"], options.source_options, has_inventories)
     withheld: Counter[str] = Counter()
     with (
         open_database(options.scratch, options.driver_memory) as database,
@@ -51,7 +52,7 @@ def run(options: ListOptions) -> Iterator[str]:
             _refuse_line_breaks(chosen, places["image"].root)
         for piece in chosen.slices(size=_ROWS_PER_SLICE):
             rows = piece.to_pylist()
-            for row, doubt in zip(rows, pool.map(checker.find_doubt, rows), strict=True):
+            for row, doubt in zip(rows, checker.find_doubts(rows, pool), strict=True):
                 if doubt:
                     withheld[doubt] += 1
                     continue
@@ -91,7 +92,8 @@ def _files_with(audit: StoredAudit, wanted: Sequence[str]) -> Table:
             FROM {findings} SEMI JOIN asked USING (image, is_master) GROUP BY image, is_master
         )
         SELECT asked.*, list_sort(string_split(findings, ' ')) AS findings, described.score, causes,
-            own.bytes, own.stamp, kept.bytes AS keeper_bytes, kept.stamp AS keeper_stamp, kept.sha256 AS keeper_sha256,
+            own.bytes, own.stamp, own.sha256,
+            kept.bytes AS keeper_bytes, kept.stamp AS keeper_stamp, kept.sha256 AS keeper_sha256,
             coalesce(kept.corrupted_since, kept.damaged_since, kept.unreadable_since) IS NULL AS is_keeper_sound
         FROM asked JOIN described USING (image, is_master)
         LEFT JOIN {files} AS own ON own.image = asked.image

@@ -205,9 +205,14 @@ class AuditOptions(ScoringOptions):
         float | str, Option("Reread this share of unchanged files, such as 0.1, to find silent corruption.", "SHARE")
     ] = 0
     keep: Annotated[int, Option("How many runs to keep.", "N")] = 52
+    protect: Annotated[
+        Sequence[str], Option("Never call files that match waste, though they may be keepers. May be repeated.", "GLOB")
+    ] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.protect, str):
+            object.__setattr__(self, "protect", (self.protect,))
         if self.keep < 1:
             raise UsageError(f"--keep must be at least 1, not {self.keep}.")
 
@@ -217,7 +222,9 @@ class AcceptOptions(DriverOptions):
     audits: Audits
     images: Annotated[str | Sequence[str], Option("Images or folders, as findings.csv names them.", "NAME")] = ()
     _: KW_ONLY
-    all: Annotated[bool, Option("Accept every file that is corrupted, and forget all that have gone.")] = False
+    all: Annotated[
+        bool, Option("Accept every file that is corrupted or conflicting, and forget all that have gone.")
+    ] = False
     out_options: OutStorage = None
 
 

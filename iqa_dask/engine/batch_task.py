@@ -15,10 +15,11 @@ from iqa_dask.engine.fetcher import Content, Fetcher, fetch_one
 from iqa_dask.engine.worker import blame_item
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened
-from iqa_dask.images.decoded import SMALL_SIDE, Decoded
+from iqa_dask.images.shrinking import SMALL_SIDE
 from iqa_dask.images.sizes import fitting
 from iqa_dask.metrics.base import Metric, Score, UndefinedError
 from iqa_dask.metrics.picture import Picture
+from iqa_dask.results.columns import FromBytes, FromPicture
 from iqa_dask.results.records import as_table, journal_title
 
 
@@ -118,8 +119,16 @@ class _RowScorer:
     def _decode_and_measure(self, row: Row, content: Content, needs: Needs, record: RecordDraft) -> list[Metric]:
         """Decode no more pixels than are needed, and return the metrics that are left for tiles."""
         assignment = self._assignment
-        opened = Opened(content.data, assignment.rules, row["image"])
         metrics = assignment.metrics_in(needs)
+        computed = assignment.computed_in(needs)
+        from_picture = [column for column in computed if isinstance(column, FromPicture)]
+        for column in computed:
+            if isinstance(column, FromBytes):
+                record.set_computed(column, column.compute(content.data if isinstance(content.data, bytes) else b""))
+        if computed and not metrics and not from_picture:
+            return []
+
+        opened = Opened(content.data, assignment.rules, row["image"])
         full_size = [metric for metric in metrics if not metric.info.view]
         is_tiled = bool(full_size) and opened.shape[0] * opened.shape[1] > assignment.tile_above
 
@@ -133,10 +142,9 @@ class _RowScorer:
             if metric.info.view:
                 picture = decode(metric.info.view)
                 record.set_score(metric, _measure(metric, picture, picture))
-        for column in assignment.computed_in(needs):
+        for column in from_picture:
             picture = picture or decode(None if full_size and not is_tiled else SMALL_SIDE**2)
-            file = content.data if isinstance(content.data, bytes) else None
-            record.set_computed(column, column.compute(Decoded(file, picture)))
+            record.set_computed(column, column.compute(picture))
         if is_tiled or (picture and not full_size):
             return full_size
 

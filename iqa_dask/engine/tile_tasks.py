@@ -11,10 +11,11 @@ from iqa_dask.corpus.sources.pixel_store import PixelReader, Stamps
 from iqa_dask.engine.assignment import Assignment, Needs, undefined_score
 from iqa_dask.engine.fetcher import fetch_one, storage_row_error
 from iqa_dask.images.decode import Opened
-from iqa_dask.images.decoded import Decoded, box_shrink
+from iqa_dask.images.shrinking import box_shrink
 from iqa_dask.images.sizes import Fit
 from iqa_dask.metrics.base import Metric, Parts, Score, UndefinedError, join
 from iqa_dask.metrics.picture import Picture
+from iqa_dask.results.columns import FromPicture
 from iqa_dask.storage.base import DeniedError, OutageError
 
 
@@ -112,7 +113,8 @@ def pool(assignment: Assignment, needs: Needs, *tiles: Measured) -> tuple[list[S
                 scores.append(undefined_score(error))
         if computed := assignment.computed_in(needs):
             (small,) = join([(tile.small,) for tile in tiles])
-            values = [column.compute(Decoded(None, small)) for column in computed]
+            # A file's columns were computed when it was read, so these rows are arrays, which have no bytes.
+            values = [one.compute(small) if isinstance(one, FromPicture) else one.compute(b"") for one in computed]
     return scores, values
 
 

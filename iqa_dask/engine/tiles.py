@@ -16,7 +16,7 @@ from iqa_dask.engine.cluster import Cluster
 from iqa_dask.engine.flow import Flow
 from iqa_dask.engine.tile_tasks import ImageFacts, Tile
 from iqa_dask.errors import RowError
-from iqa_dask.images.decoded import box_factor
+from iqa_dask.images.shrinking import box_factor
 from iqa_dask.images.sizes import fitting
 from iqa_dask.metrics.base import Metric, UndefinedError
 from iqa_dask.metrics.picture import ALIGNMENT, with_halo

@@ -74,6 +74,10 @@ class Opened:
         """List what was done to the image, once it is decoded."""
         return list(dict.fromkeys(self._header.notes))
 
+    @property
+    def profile(self) -> bytes | None:
+        return self._header.profile
+
     def pixels(self, view: int | None = None) -> Array:
         """Decode the image. With `view`, the caller will shrink to that many pixels, and may get them partly shrunk."""
         header = self._header

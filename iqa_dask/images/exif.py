@@ -1,4 +1,4 @@
-"""What EXIF says about pixels and their moment, read without trusting the rest of it."""
+"""What EXIF says about pixels, read without trusting the rest of it."""
 
 import struct
 from contextlib import suppress
@@ -7,7 +7,6 @@ from iqa_dask.arrays import Array
 from iqa_dask.images.colour_spaces import ADOBE_RGB, ColourSpace
 
 _ORIENTATION, _EXIF_DIRECTORY, _COLOUR_SPACE, _INTEROPERABILITY_DIRECTORY, _INDEX = 274, 34665, 40961, 40965, 1
-_TAKEN, _FRACTION_TAKEN = 36867, 37521
 _UNCALIBRATED, _ADOBE = 0xFFFF, 2
 _TEXT = 2
 _FORMATS = {1: "B", 2: "3s", 3: "H", 7: "3s", 8: "H"}  # by a tag's type; any other is read as four bytes
@@ -24,16 +23,6 @@ def exif_colours(exif: bytes) -> ColourSpace | None:
     if space == _UNCALIBRATED and _value(exif, _EXIF_DIRECTORY, _INTEROPERABILITY_DIRECTORY, _INDEX) == b"R03":
         return ADOBE_RGB
     return ADOBE_RGB if space == _ADOBE else None
-
-
-def exif_moment(exif: bytes) -> str:
-    """Read when the shutter opened, as finely as it is told, or nothing if it is not."""
-    place = _value(exif, _EXIF_DIRECTORY, _TAKEN)
-    seconds = exif.removeprefix(b"Exif\0\0")[place : place + 19] if isinstance(place, int) else b""
-    fraction = _value(exif, _EXIF_DIRECTORY, _FRACTION_TAKEN)
-    if seconds and isinstance(fraction, bytes):
-        seconds += fraction.strip(b"\0 ")
-    return seconds.decode("latin-1")
 
 
 def upright(pixels: Array, orientation: int) -> Array:

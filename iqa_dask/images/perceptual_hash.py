@@ -8,7 +8,8 @@ import numpy as np
 from PIL import Image
 
 from iqa_dask.arrays import Array
-from iqa_dask.images.decoded import Decoded, box_shrink
+from iqa_dask.images.shrinking import box_shrink
+from iqa_dask.metrics.picture import Picture
 
 MAX_DISTANCE = 31  # bits by which a copy may differ
 TURNS = range(8)
@@ -20,9 +21,9 @@ _COSINES = np.cos(np.pi * np.arange(17)[:, None] * (np.arange(_SIDE) + 0.5) / _S
 _IS_ODD = np.arange(1, 17) % 2 == 1
 
 
-def perceptual_hash(image: Decoded) -> str:
+def perceptual_hash(picture: Picture) -> str:
     """Return the hash and then a byte with the picture's standard turn, in hexadecimal; or nothing if it has none."""
-    small = box_shrink(image.picture)
+    small = box_shrink(picture)
     if min(small.shape) < _MIN_SIDE:
         return ""
     spectrum = coefficients(Image.fromarray(small.eight_bit.rgb))

@@ -1,7 +1,8 @@
 """What a file tells of how it was made, for choosing between copies."""
 
-import re
+from contextlib import suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 import simplejpeg
@@ -9,36 +10,49 @@ from PIL import Image
 
 from iqa_dask.arrays import Array
 from iqa_dask.images.decode import Opened
-from iqa_dask.images.exif import exif_moment, exif_orientation, upright
+from iqa_dask.images.exif import exif_orientation, upright
+from iqa_dask.images.formats import format_of
+from iqa_dask.images.inventory.chunk_parts import riff_chunks
 from iqa_dask.images.readers import jpeg_segments as jpeg
 from iqa_dask.metrics.picture import Picture
 
 _UNDONE_BY = {6: 8, 8: 6}  # every other orientation undoes itself
 _ZIGZAG = np.argsort([(y + x) * 8 + (y if (y + x) % 2 else x) for y in range(8) for x in range(8)]).argsort()
-_EXTRAS = {"first frame": "more frames", "alpha": "transparency", "HDR": "HDR", "CMYK": "CMYK", "RAW": "raw data"}
-_FIDELITY_FEATURES = {r"1\d-bit|range taken": "more than 8 bits", "converted to sRGB": "a colour profile"}
-_MAX_TRAILING = 100_000  # bytes; more is a motion photo's video or a depth map
+_PNG_COLOUR_TYPE_AT, _BMP_BITS_AT = 25, 28
+
+
+class Coding(Enum):
+    JPEG = auto()
+    LOSSY = auto()  # by a codec that cannot be run again
+    PALETTE = auto()
+    LOSSLESS = auto()  # or not known to be lossy
+
+    @property
+    def is_lossy(self) -> bool:
+        return self in (Coding.JPEG, Coding.LOSSY)
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """Of a JPEG, its luminance as stored, and the steps that it was quantised by. Of others, that of the pixels."""
+    """Of a JPEG, `luma` is its luminance as stored, with the steps that it was quantised by. Of others it is `seen`."""
 
+    coding: Coding
+    seen: Array  # the luminance of the decoded pixels
     luma: Array
     steps: Array | None = None
     orientation: int = 1
 
     @classmethod
     def of(cls, data: bytes | Array, opened: Opened) -> "Provenance":
+        coding = coding_of(data)
+        seen = np.asarray(Image.fromarray(Picture(opened.pixels()).eight_bit.rgb).convert("L"))
         segments = _jpeg_segments(data)
         frame = next((segment for segment in segments if segment.marker in jpeg.FRAMES), None)
         if frame and jpeg.Frame.of(frame).bits == 8:
-            try:
+            with suppress(ValueError):  # one of the kinds that only the job's own decoder reads
                 luma = simplejpeg.decode_jpeg(data, colorspace="GRAY")[..., 0]
-                return cls(luma, _steps(segments, frame.body[8]), exif_orientation(_exif(segments)))
-            except ValueError:  # one of the kinds that only the job's own decoder reads
-                pass
-        return cls(np.asarray(Image.fromarray(Picture(opened.pixels()).eight_bit.rgb).convert("L")))
+                return cls(coding, seen, luma, _steps(segments, frame.body[8]), exif_orientation(_exif(segments)))
+        return cls(coding, seen, seen)
 
     def as_displayed(self) -> Array:
         return upright(self.luma, self.orientation)
@@ -47,26 +61,19 @@ class Provenance:
         return upright(displayed, _UNDONE_BY.get(self.orientation, self.orientation))
 
 
-def moment_taken(data: bytes | Array) -> str:
-    return exif_moment(_exif(_jpeg_segments(data)))
-
-
-def extra_content(data: bytes | Array, opened: Opened) -> frozenset[str]:
-    """Name what the file holds beyond the pixels that were decoded."""
-    notes = "; ".join(opened.notes)
-    found = {name for words, name in _EXTRAS.items() if words in notes}
-    if isinstance(data, bytes) and ("data after" in notes or "no end marker" in notes):
-        scan = _jpeg_segments(data)[-1].end
-        end = data.find(jpeg.END_BYTES, scan)
-        if 0 < end < len(data) - _MAX_TRAILING or data.find(b"ftyp", scan) >= 0:
-            found.add("data after the picture")
-    return frozenset(found)
-
-
-def fidelity_features(opened: Opened) -> frozenset[str]:
-    """Name what a copy can lose without looking any different in sRGB."""
-    notes = "; ".join(opened.notes)
-    return frozenset(name for pattern, name in _FIDELITY_FEATURES.items() if re.search(pattern, notes))
+def coding_of(data: bytes | Array) -> Coding:
+    if not isinstance(data, bytes) or (format := format_of(data)) is None:
+        return Coding.LOSSLESS
+    if format.name == "jpeg":
+        return Coding.JPEG
+    if format.name in ("heic", "avif") or (format.name == "webp" and b"VP8 " in dict(riff_chunks(data))):
+        return Coding.LOSSY
+    has_palette = {
+        "gif": True,
+        "png": data[_PNG_COLOUR_TYPE_AT : _PNG_COLOUR_TYPE_AT + 1] == b"\3",
+        "bmp": data[_BMP_BITS_AT : _BMP_BITS_AT + 1] <= b"\x08",
+    }
+    return Coding.PALETTE if has_palette.get(format.name) else Coding.LOSSLESS
 
 
 def _jpeg_segments(data: bytes | Array) -> list[jpeg.Segment]:

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from iqa_dask.corpus.corpus import Corpus, Listing
@@ -78,6 +78,10 @@ class Job:
             self._lease = stack.enter_context(self.folder.writing()) if self.folder else None
             stack.enter_context(self.runner)
             yield
+
+    def retry_failed(self) -> None:
+        """Have the run try failed rows again, as --retry-failed does."""
+        self.options = replace(self.options, retry_failed=True)
 
     def run(self, choose_rereads: Callable[[ScoredRows], Table] | None = None) -> ScoredRows:
         """Score what is not done, and publish the table. `choose_rereads` picks done rows to be read and checked."""

@@ -10,8 +10,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from iqa_dask.images.decoded import Decoded
+from iqa_dask.images.inventory.inventory import inventory_column, sketch_column
 from iqa_dask.images.perceptual_hash import perceptual_hash
+from iqa_dask.metrics.picture import Picture
 from iqa_dask.tables import TEXT
 
 KEY = pa.binary(16)
@@ -44,13 +45,12 @@ class Recorded(Column):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Computed(Recorded):
-    """A column that a worker computes from each image that decodes. A row that lacks it is read again.
+class _Computed(Recorded):
+    """A column that a worker computes from each image. A row is read again, once, for all such that it lacks.
 
     Every job computes those that are shown, and a command asks for the others by name. `compute` never returns None.
     """
 
-    compute: Callable[[Decoded], Any]
     version: int = 1  # raise it whenever values change, so that stored ones are made again
 
     @property
@@ -58,12 +58,42 @@ class Computed(Recorded):
         return f"column:{self.name}-{self.version}"
 
 
-PERCEPTUAL_HASH = Computed(
+@dataclass(frozen=True, kw_only=True)
+class FromPicture(_Computed):
+    """`compute` gets the picture at whatever size was decoded anyway, down to about 256 pixels a side."""
+
+    compute: Callable[[Picture], Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FromBytes(_Computed):
+    """`compute` gets the file before it is decoded, so a damaged one has a value too. A zarr array gives no bytes."""
+
+    compute: Callable[[bytes], Any]
+
+
+Computed = FromPicture | FromBytes
+
+PERCEPTUAL_HASH = FromPicture(
     "perceptual_hash",
     TEXT,
     "What near copies nearly share, in hexadecimal. Empty for a picture that is blank or tiny.",
     is_shown=False,
     compute=perceptual_hash,
+)
+INVENTORY = FromBytes(
+    "inventory",
+    TEXT,
+    "JSON with the size and hash of each of the file's parts, and what its metadata speaks of",
+    is_shown=False,
+    compute=inventory_column,
+)
+SKETCH = FromBytes(
+    "sketch",
+    pa.large_binary(),
+    "What files share that differ in a few bytes outside their metadata",
+    is_shown=False,
+    compute=sketch_column,
 )
 
 # In the table's order. Scores stand before `notes`, labels before `poor`, and a manifest's columns after it.
@@ -93,6 +123,8 @@ COLUMNS: tuple[Column, ...] = (
     Recorded("pair_reason", TEXT, "Why not", is_shown=False, of_pair=True, follows="pair_status"),
     Recorded("pair_notes", TEXT, "What the decoder did to its reference", is_shown=False, of_pair=True),
     PERCEPTUAL_HASH,
+    INVENTORY,
+    SKETCH,
 )
 
 SHOWN = tuple(column for column in COLUMNS if column.is_shown)

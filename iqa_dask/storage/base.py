@@ -65,6 +65,10 @@ class Store:
         """
         raise NotImplementedError
 
+    def files_in(self, folder: str) -> Iterator[str]:
+        """Yield the names of the files in `folder` itself, hidden ones too. A listing that is not whole raises."""
+        raise NotImplementedError
+
     def stat(self, path: str) -> Entry | None:
         """Look a file up, or return None if `path` is no file."""
         raise NotImplementedError

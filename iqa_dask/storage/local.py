@@ -25,6 +25,10 @@ class LocalStore(Store):
         with suppress(MissingError), _explained(folder, "listed"):
             yield from LocalListing(folder)
 
+    def files_in(self, folder: str) -> Iterator[str]:
+        with _explained(folder, "listed"), os.scandir(folder) as entries:
+            yield from (entry.name for entry in entries if not entry.is_dir(follow_symlinks=False))
+
     def stat(self, path: str) -> Entry | None:
         try:
             with _explained(path, "read"):

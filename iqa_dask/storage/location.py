@@ -76,12 +76,14 @@ class Location:
 
     def below(self, folder: "Location") -> str | None:
         """Return the path from `folder` to here, or None if this lies outside it."""
-        inner, outer = (one._resolved() for one in (self, folder))
+        inner, outer = (one.resolved.url for one in (self, folder))
         prefix = outer.removesuffix("/") + "/"
         return inner[len(prefix) :] if f"{inner}/".startswith(prefix) else None
 
-    def _resolved(self) -> str:
-        return paths.absolute(os.path.realpath(self.path)) if self.is_local else self.url
+    @property
+    def resolved(self) -> "Location":
+        """Follow every link on the way to here."""
+        return Location(paths.absolute(os.path.realpath(self.path))) if self.is_local else self
 
     @property
     def store(self) -> Store:
@@ -100,6 +102,9 @@ class Location:
 
     def walk(self) -> Iterator[Entry]:
         return self.store.walk(self.path)
+
+    def files_here(self) -> Iterator[str]:
+        return self.store.files_in(self.path)
 
     def names(self) -> list[str]:
         return sorted(entry.path for entry in self.walk() if entry.path and not entry.path.endswith("/"))

@@ -33,6 +33,13 @@ class FsspecStore(Store):
         with suppress(MissingError):
             yield from self._call(folder, listed)
 
+    def files_in(self, folder: str) -> Iterator[str]:
+        def listed(files: Any, root: str) -> list[str]:
+            files.invalidate_cache()
+            return [info["name"].rpartition("/")[2] for info in files.ls(root, detail=True) if info["type"] == "file"]
+
+        yield from self._call(folder, listed)
+
     def stat(self, path: str) -> Entry | None:
         def described(files: Any, name: str) -> Any:
             files.invalidate_cache()  # FTP and others answer from their last listing

@@ -31,6 +31,17 @@ class S3Store(Store):
         prefix = f"{key}/" if key else ""
         return iter(S3Listing(prefix, partial(self._page, bucket, prefix)))
 
+    def files_in(self, folder: str) -> Iterator[str]:
+        bucket, key = _split(folder)
+        prefix = f"{key}/" if key else ""
+        position: dict[str, str] = {}
+        while True:
+            page = self._page(bucket, prefix, Delimiter="/", **position)
+            yield from (entry.path.removeprefix(prefix) for entry in page.entries)
+            if page.token is None:
+                return
+            position = {"ContinuationToken": page.token}
+
     def stat(self, path: str) -> Entry | None:
         if not _split(path)[1]:
             return None

@@ -3,6 +3,7 @@
 import csv
 import os
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 
@@ -37,3 +38,11 @@ def findings(audits):
     for row in csv.DictReader((audits / "latest/findings.csv").read_text().splitlines()):
         found[row["finding"]][row["image"]] = row
     return found
+
+
+def listed(cli, finding, *flags):
+    return [Path(line).name for line in cli("list", "audits", "--finding", finding, *flags).out.splitlines()]
+
+
+def kept(rows):
+    return [name for name, row in rows.items() if row["keep"] == "true"]

@@ -1,6 +1,5 @@
 """People delete what is called a copy."""
 
-import csv
 import io
 import os
 import shutil
@@ -15,10 +14,9 @@ from PIL import Image, ImageDraw, ImageFilter
 
 from iqa_dask.audits.duplicates.index import PAIRS, candidate_pairs, clusters_of
 from iqa_dask.database.connection import open_database, read_all
-from iqa_dask.images.decoded import Decoded
 from iqa_dask.images.perceptual_hash import TURNS, bits_of, coefficients, perceptual_hash, turned_bits, turned_pixels
 from iqa_dask.metrics.picture import Picture
-from tests.audits.archives import findings, rot
+from tests.audits.archives import findings, kept, listed, rot
 from tests.support import writers
 from tests.support.cases import image
 from tests.support.commands import BIN, finish, start
@@ -26,32 +24,6 @@ from tests.support.near_copies import COPIES, EDITS, extension_of
 from tests.support.pictures import crop, encoded, noisy, save
 
 pytestmark = pytest.mark.usefixtures("quickly")
-
-
-@pytest.fixture
-def archive(tmp_path):
-    (tmp_path / "archive").mkdir()
-    return tmp_path / "archive"
-
-
-@pytest.fixture
-def audit(archive, cli):
-    """Returns the summary, and each member's row of duplicates.csv."""
-
-    def audit(*flags):
-        summary = cli("audit", archive, "--out", "audits", "--json", *flags).json
-        with Path("audits/latest/duplicates.csv").open() as file:
-            return summary, {row["image"]: row for row in csv.DictReader(file)}
-
-    return audit
-
-
-def listed(cli, finding, *flags):
-    return [Path(line).name for line in cli("list", "audits", "--finding", finding, *flags).out.splitlines()]
-
-
-def kept(rows):
-    return [name for name, row in rows.items() if row["keep"] == "true"]
 
 
 def test_one_hash_stands_for_all_eight_turns():
@@ -117,7 +89,7 @@ def test_pictures_that_only_look_alike_are_no_ones_copies(archive, audit):
         "invoice-0.png": "",
         "invoice-0.jpg": "invoice-0.png",
     }
-    assert perceptual_hash(Decoded(None, Picture(np.full((99, 99), 7, np.uint8)))) == ""
+    assert perceptual_hash(Picture(np.full((99, 99), 7, np.uint8))) == ""
 
 
 @pytest.mark.slow

@@ -4,11 +4,10 @@ import io
 
 from PIL import Image, ImageDraw, ImageEnhance, ImageFilter
 
-from iqa_dask.audits.duplicates.families import Member, Sorter
-from iqa_dask.audits.duplicates.likeness import Overview
+from iqa_dask.audits.duplicates.families import sort_cluster
+from iqa_dask.audits.duplicates.judge import Judge, Member
 from iqa_dask.images.decode import Opened, Rules
 from iqa_dask.images.provenance import Provenance
-from iqa_dask.metrics.picture import Picture
 from tests.support.pictures import encoded
 
 
@@ -54,14 +53,15 @@ def remade(file, factor=1, resampling=Image.Resampling.LANCZOS, form="JPEG", sha
     return encoded(image, form, **options)
 
 
+def verdicts_on(files):
+    """In the files' order, which is also that of preference."""
+    members = [Member.of(at, file, Opened(file, Rules())) for at, file in enumerate(files)]
+    return sorted(sort_cluster(members, Judge(lambda at: Provenance.of(files[at], Opened(files[at], Rules())))))
+
+
 def fate_of_the_copy(original, copy):
     """Why it is waste, or else how it stands to its original. The copy comes first, so that it would win a tie."""
-    files = [copy, original]
-    opened = [Opened(file, Rules()) for file in files]
-    overviews = [Overview.of(Picture(one.pixels())) for one in opened]
-    members = [Member(at, len(files[at]), overviews[at], "", frozenset(), frozenset()) for at in (0, 1)]
-    sorter = Sorter(lambda at: Provenance.of(files[at], Opened(files[at], Rules())))
-    of_copy, of_original = sorted(sorter.verdicts(members))
+    of_copy, of_original = verdicts_on([copy, original])
     if of_original.keeper == of_copy.place:
         return "the original is waste"
     if of_copy.keeper == of_original.place:

@@ -1,66 +1,78 @@
-"""Having the workers read clusters of candidates, to see which are copies."""
+"""Having the workers read groups of candidates, and keeping their verdicts for the next audit."""
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
-from typing import Any
+from typing import Any, Literal
 
 import pyarrow as pa
 
-from iqa_dask.audits.duplicates.groups import VERDICTS
 from iqa_dask.database.connection import Table
 from iqa_dask.engine.calls import Call
 from iqa_dask.errors import RowError
 from iqa_dask.job.run import Job
+from iqa_dask.tables import TEXT
 from iqa_dask.text import counted
 
 Row = Mapping[str, Any]
+VERDICTS = pa.schema({"digest": TEXT, "place": pa.int64(), "keeper": pa.int64(), "head": pa.int64(), "why": TEXT})
+"""Of each member of a cluster, by its place there. They hold for as long as the cluster has the same `digest`."""
 _FILES_PER_TASK = 12
 _ROWS_PER_APPEND = 5_000
 log = logging.getLogger(__name__)
 
 
-def confirm_clusters(job: Job, earlier: Table | None, members: Table) -> Table:
-    """Return the verdicts on these members of clusters. Those of the `earlier` audit are used again where they hold.
+class Confirmer:
+    """`verdicts` gathers those of this audit. Those of the `earlier` one are used again where they hold."""
 
-    A cluster that cannot be compared gets no verdicts, so none of its files is waste, and the next audit tries again.
-    """
-    database = members.database
-    verdicts = database.create_table("verdicts", VERDICTS)
-    if earlier is not None:
-        database.execute(f"INSERT INTO {verdicts} FROM {earlier} SEMI JOIN {members} USING (digest)")
-    pending = database.create_table_as(
-        "pending", f"FROM {members} WHERE digest NOT IN (SELECT digest FROM {verdicts}) ORDER BY rowid"
-    )
-    if job.faults.outage or not len(pending):
-        return verdicts
+    def __init__(self, job: Job, earlier: Table | None) -> None:
+        self._job = job
+        self._earlier = earlier
+        self.verdicts = job.database.create_table("verdicts", VERDICTS)
 
-    from iqa_dask.audits.duplicates.cluster_task import compare_cluster  # which loads SciPy
+    def confirm(self, members: Table, task: Literal["compare_cluster", "compare_bytes"], suspicion: str) -> Table:
+        """Get verdicts on these members of clusters, from a function of `cluster_tasks`, and return all so far.
 
-    log.info(f"Comparing {counted(len(pending), 'file')} that may be copies of each other.")
-    waiting: list[dict[str, Any]] = []
-    unconfirmed = 0
-    first_failure = ""
+        A cluster that cannot be compared gets none, so none of its files is waste, and the next audit tries again.
+        """
+        database = members.database
+        if self._earlier is not None:
+            database.execute(f"INSERT INTO {self.verdicts} FROM {self._earlier} SEMI JOIN {members} USING (digest)")
+        pending = database.create_table_as(
+            "pending", f"FROM {members} WHERE digest NOT IN (SELECT digest FROM {self.verdicts}) ORDER BY rowid"
+        )
+        if len(pending) and not self._job.faults.outage:
+            self._compare(pending, task, suspicion)
+        pending.drop()
+        return self.verdicts
 
-    def take(cluster: Sequence[Row], outcome: list[dict[str, Any]] | RowError) -> None:
-        nonlocal unconfirmed, first_failure
-        if isinstance(outcome, RowError):
-            unconfirmed += len(cluster)
-            first_failure = first_failure or f"The first such group has {cluster[0]['image']}: {outcome.reason}"
-            return
-        waiting.extend(outcome)
-        if len(waiting) > _ROWS_PER_APPEND:
-            verdicts.append(pa.Table.from_pylist(waiting, VERDICTS))
-            waiting.clear()
+    def _compare(self, pending: Table, task: str, suspicion: str) -> None:
+        from iqa_dask.audits.duplicates import cluster_tasks  # which loads SciPy
 
-    compare = partial(compare_cluster, job.corpus.reader, job.rules)
-    job.runner.map("Comparing it", compare, _batches(pending), take, progress=job.runner.progress(len(pending)))
-    verdicts.append(pa.Table.from_pylist(waiting, VERDICTS))
-    if unconfirmed:
-        files = counted(unconfirmed, "file")
-        log.warning(f"{files} may be copies, but could not be compared; the next audit tries again. {first_failure}")
-    return verdicts
+        log.info(f"Comparing {counted(len(pending), 'file')} that {suspicion}.")
+        waiting: list[dict[str, Any]] = []
+        unconfirmed = 0
+        first_failure = ""
+
+        def take(cluster: Sequence[Row], outcome: list[dict[str, Any]] | RowError) -> None:
+            nonlocal unconfirmed, first_failure
+            if isinstance(outcome, RowError):
+                unconfirmed += len(cluster)
+                first_failure = first_failure or f"The first such group has {cluster[0]['image']}: {outcome.reason}"
+                return
+            waiting.extend(outcome)
+            if len(waiting) > _ROWS_PER_APPEND:
+                self.verdicts.append(pa.Table.from_pylist(waiting, VERDICTS))
+                waiting.clear()
+
+        job = self._job
+        compare = partial(getattr(cluster_tasks, task), job.corpus.reader, job.rules)
+        job.runner.map("Comparing it", compare, _batches(pending), take, progress=job.runner.progress(len(pending)))
+        self.verdicts.append(pa.Table.from_pylist(waiting, VERDICTS))
+        if unconfirmed:
+            files = counted(unconfirmed, "file")
+            log.warning(f"{files} {suspicion}, but could not be compared; the next audit tries again. {first_failure}")
 
 
 def _batches(pending: Table) -> Iterator[list[Call]]:

@@ -1,13 +1,16 @@
 """Checking a copy once more, just before it is offered for deletion.
 
 Whatever the audit saw, the copy must be unchanged now, and so must its keeper, which on a disk is also read and hashed.
+Nor may the copy have gained a companion, or have become part of a bag.
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from functools import lru_cache
 from typing import Any
 
+from iqa_dask.audits.protection import UNSEEN, Surroundings
 from iqa_dask.corpus.places import Place
 from iqa_dask.options.declaration import Pairs
 from iqa_dask.storage.base import BadFileError, DeniedError, MissingError
@@ -16,15 +19,28 @@ _KEEPERS_CACHED = 1000
 
 
 class CopyChecker:
-    def __init__(self, place: Place, storage_options: Pairs | None) -> None:
+    def __init__(self, place: Place, storage_options: Pairs | None, has_inventories: bool) -> None:
+        self._has_inventories = has_inventories
+        self._surroundings = Surroundings()
         self._place = place
         self._storage_options = storage_options
         self._is_keeper_intact = lru_cache(maxsize=_KEEPERS_CACHED)(self._is_unchanged)
 
-    def find_doubt(self, row: Mapping[str, Any]) -> str:
-        """Say why a file must not be listed after all. That is nothing for one that is not listed as a copy."""
+    def find_doubts(self, rows: Sequence[Mapping[str, Any]], pool: Executor) -> Iterator[str]:
+        """Say why each file must not be listed after all. That is nothing for one that is not listed as a copy."""
+        copies = (row["image"] for row in rows if row["keeper"] is not None)
+        reasons = self._surroundings.reasons_to_stay(
+            {one: self._place.file(one, self._storage_options) for one in copies}
+        )
+        return pool.map(lambda row: self._find_doubt(row, reasons.get(row["image"], "")), rows)
+
+    def _find_doubt(self, row: Mapping[str, Any], must_stay: str) -> str:
         if row["keeper"] is None:
             return ""
+        if must_stay:
+            return UNSEEN if must_stay == UNSEEN else "the copy has a companion, or is in a bag or a library"
+        if not self._has_inventories and row["sha256"] != row["keeper_sha256"]:
+            return "an earlier release compared only the pixels; audit the archive again"
         if not row["is_keeper_sound"]:
             return "the keeper is damaged, corrupted or unreadable"
         if not self._is_unchanged(row["image"], row["bytes"], row["stamp"]):

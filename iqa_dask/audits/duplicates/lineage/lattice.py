@@ -4,11 +4,13 @@ What was made from a JPEG still has its coefficients near those multiples. What 
 between, but never more than half a step away.
 """
 
+import io
 from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
-from scipy.fft import dctn, idctn
+from PIL import Image
+from scipy.fft import dctn
 
 from iqa_dask.arrays import Array
 
@@ -110,11 +112,18 @@ class Lattice:
 
 
 def as_jpeg(luma: Array, steps: Array) -> Array:
-    """Compute what a JPEG with those steps would decode to."""
-    coefficients = dctn(_blocks(luma) - 128, axes=(1, 2), norm="ortho")
-    blocks = idctn(np.rint(coefficients / steps) * steps, axes=(1, 2), norm="ortho") + 128
-    decoded = blocks.reshape(len(luma) // 8, -1, 8, 8).swapaxes(1, 2).reshape(luma.shape)
-    return np.asarray(np.rint(decoded).clip(0, 255))
+    """Save as a JPEG with those steps, and decode that. Most programs use libjpeg too, so they get the same pixels."""
+    file = io.BytesIO()
+    Image.fromarray(luma.astype(np.uint8)).save(file, "JPEG", qtables=[steps.astype(int).ravel().tolist()])
+    return np.asarray(Image.open(file), np.float32)
+
+
+def has_no_trace(luma: Array, steps: Array) -> bool:
+    """Tell whether a picture's coefficients plainly lie anywhere between the multiples of these steps."""
+    blocks = _blocks(luma)
+    values = (dctn(blocks[_is_first_of_its_kind(blocks)], axes=(1, 2), norm="ortho") / steps).reshape(-1, 64)[:, 1:]
+    values = values[np.abs(values) > 0.5]
+    return len(values) >= _FEWEST and bool(np.cos(2 * np.pi * values).mean() < 3 * _LEAST_TRACE)
 
 
 def _step_of(values: Array) -> int:

@@ -93,5 +93,4 @@ def _by_detail(first: Version, second: Version, second_as_first: Array) -> Loser
     if spectra.is_large_blurred:
         return the_softer
     looks_sharpened = is_filtered and spectra.low < _LIFTED
-    likelier = the_softer.swapped() if looks_sharpened else the_softer
-    return likelier._replace(is_in_doubt=True)
+    return the_softer.swapped() if looks_sharpened else the_softer

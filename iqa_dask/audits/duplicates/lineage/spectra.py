@@ -18,6 +18,7 @@ class Spectra:
     low: float  # the larger one's energy over the smaller's, from 0.3 to 0.5
     top: float  # the same from 0.75 to 1
     beyond: float  # the larger one's energy above 1, over its own from 0.4 to 0.7
+    gains: tuple[float, float]  # what takes the smaller's coefficients to the larger's, from 0.3 to 0.5 and on to 0.75
 
     @classmethod
     def of(cls, large: Array, small: Array) -> "Spectra":
@@ -26,8 +27,10 @@ class Spectra:
         scales = np.divide(large.shape, small.shape).clip(1, 2)
         shape = round(height * scales[0]), round(width * scales[1])
         same_part = resampled_middle(large, small.shape, shape, Image.Resampling.LANCZOS)
-        of_large = np.square(dctn(same_part, norm="ortho")) * part.size / same_part.size
-        of_small = np.square(dctn(part, norm="ortho"))
+        large_spectrum = dctn(same_part, norm="ortho") * np.sqrt(part.size / same_part.size)
+        small_spectrum = dctn(part, norm="ortho")
+        of_large, of_small = np.square(large_spectrum), np.square(small_spectrum)
+        shared = large_spectrum[:height, :width] * small_spectrum
         frequency = np.maximum.outer(np.arange(shape[0]) / height, np.arange(shape[1]) / width)
 
         def energy(squares: Array, lowest: float, highest: float) -> float:
@@ -40,6 +43,10 @@ class Spectra:
             low=energy(of_large, 0.3, 0.5) / energy(of_small, 0.3, 0.5),
             top=energy(of_large, 0.75, 1) / energy(of_small, 0.75, 1),
             beyond=energy(of_large, 1.2, 2) / energy(of_large, 0.4, 0.7),
+            gains=(
+                energy(shared, 0.3, 0.5) / energy(of_small, 0.3, 0.5),
+                energy(shared, 0.5, 0.75) / energy(of_small, 0.5, 0.75),
+            ),
         )
 
     @property

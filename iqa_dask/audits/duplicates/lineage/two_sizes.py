@@ -18,14 +18,14 @@ _RESIZING_NOISE = 0.3  # a mean square in grey levels, from rounding after each 
 
 
 def loser_of_two_sizes(large: Version, small: Version, large_as_small: Array, small_as_large: Array) -> Loser:
-    of_small = _origin(small, large_as_small)
+    of_small = origin_of(small, large_as_small)
     if of_small == Origin.SOURCE:
         return _ENLARGEMENT
     spectra = Spectra.of(large_as_small, small.luma)
     if spectra.is_small_weaker:
         return _SMALLER_COPY
     # The larger is the weaker: it is an enlargement, or the smaller was sharpened, as exports often are.
-    of_large = Origin.COPY if _is_given_by_resizing(large, small_as_large) else _origin(large, small_as_large)
+    of_large = Origin.COPY if _is_given_by_resizing(large, small_as_large) else origin_of(large, small_as_large)
     is_large = first_is_the_copy(of_large, of_small)
     if is_large is not None:
         return _ENLARGEMENT if is_large else _SMALLER_COPY
@@ -34,10 +34,10 @@ def loser_of_two_sizes(large: Version, small: Version, large_as_small: Array, sm
     if spectra.is_large_blurred and _are_of_nearly_one_size(large, small_as_large):
         return _ENLARGEMENT
     likelier = _ENLARGEMENT if spectra.looks_enlarged else _SMALLER_COPY
-    return likelier._replace(is_a_guess=True, is_in_doubt=True)
+    return likelier._replace(is_a_guess=True)
 
 
-def _origin(version: Version, other: Array) -> Origin:
+def origin_of(version: Version, other: Array) -> Origin:
     """Find what a version is to a picture of another size, by the first of the usual filters that tells."""
     if _are_of_nearly_one_size(version, other):  # they all but share a grid, where traces come by chance
         return Origin.UNKNOWN

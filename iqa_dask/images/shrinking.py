@@ -1,16 +1,9 @@
-"""What a computed column is given of an image."""
-
-from typing import NamedTuple
+"""The small picture from which columns are computed."""
 
 from iqa_dask.arrays import Shape
 from iqa_dask.metrics.picture import Picture
 
 SMALL_SIDE = 256
-
-
-class Decoded(NamedTuple):
-    content: bytes | None  # the file, or None for the pixels of a zarr array
-    picture: Picture  # at whatever size was decoded anyway, down to about SMALL_SIDE squared
 
 
 def box_factor(shape: Shape) -> int:

@@ -1,0 +1,85 @@
+"""What metadata says, in one form for EXIF, XMP, IPTC and plain text, so that two files can be compared."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from xxhash import xxh3_64_hexdigest
+
+CAPTURE_TIME, FRACTION, ORIENTATION = "DateTimeOriginal", "SubsecTimeOriginal", "Orientation"
+RATING, KEYWORDS = "Rating", "Keywords"
+_LONGEST_VALUE = 100
+_TIME = re.compile(r"(\d{4})\D?(\d\d)\D?(\d\d)\D?(\d\d):?(\d\d):?(\d\d)?(?:\.(\d+))?(Z|[+-]\d\d:?\d\d)?")
+
+# Standards repeat each other, and photo managers write a value in all of them. EXIF's name stands for the rest.
+_SYNONYMS = {
+    CAPTURE_TIME: ("photoshop:DateCreated", "Creation Time"),
+    "DateTimeDigitized": ("xmp:CreateDate",),
+    "ImageDescription": ("dc:description", "Description"),
+    "Artist": ("dc:creator", "Author"),
+    "Copyright": ("dc:rights",),
+    RATING: ("xmp:Rating",),
+    "Title": ("dc:title",),
+    KEYWORDS: ("dc:subject",),
+    "LensModel": ("aux:Lens",),
+    "BodySerialNumber": ("aux:SerialNumber",),
+}
+_CANONICAL = {synonym: name for name, synonyms in _SYNONYMS.items() for synonym in synonyms}
+
+# In the order in which `why` names them.
+TOPICS = {
+    "a capture time": r"DateTime|Subsec|OffsetTime|DateCreated",
+    "GPS": r"GPS",
+    "a caption": r"Description|Title|Comment|Caption|Headline|XPSubject",
+    "keywords": r"Keywords|Subject$|Tags",
+    "a rating": r"Rating(?!s)|Label$|Pick",
+    "faces": r"Region|Person",
+    "an author": r"Artist|Author|Copyright|Credit",
+    "a place": r"City|Country|(?<!Subject)Location|State",
+    "an orientation": r"Orientation",
+    "camera settings": r"Make|Model|Lens|Expos|FNumber|ISO|Focal|Flash|Serial|Aperture|Shutter|Metering|Scene|White",
+}
+
+
+class Field(NamedTuple):
+    name: str
+    value: str
+
+    @property
+    def topic(self) -> str:
+        """Say what it is about, as it would follow "it has"."""
+        topics = (topic for topic, pattern in TOPICS.items() if re.search(pattern, self.name))
+        return next(topics, f"metadata ({self.name})")
+
+
+def said(name: str, value: str | bytes) -> Iterator[Field]:
+    """Yield the fields that one value stands for, which are none if it is blank."""
+    name = _CANONICAL.get(name, name)
+    text = (as_text(value) if isinstance(value, bytes) else value).strip("\0 \t\r\n")
+    if not text or (name, text) == (RATING, "0"):  # which means unrated
+        return
+    if name.startswith("DateTime") and (time := _TIME.fullmatch(text)):
+        yield from _parts_of_time(name, time)
+    elif name.startswith("Subsec"):
+        yield Field(name, text.rstrip("0") or "0")
+    elif len(text) > _LONGEST_VALUE and name != KEYWORDS:
+        yield Field(name, xxh3_64_hexdigest(text.encode(errors="surrogatepass")))
+    else:
+        yield Field(name, text)
+
+
+def as_text(data: bytes) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def _parts_of_time(name: str, time: re.Match[str]) -> Iterator[Field]:
+    """Split a time as EXIF does, into its seconds, their fraction and its zone."""
+    year, month, day, hour, minute, second, fraction, zone = time.groups()
+    yield Field(name, f"{year}-{month}-{day} {hour}:{minute}:{second or '00'}")
+    if fraction:
+        yield from said(name.replace("DateTime", "SubsecTime"), fraction)
+    if zone:
+        yield Field(name.replace("DateTime", "OffsetTime"), "+00:00" if zone == "Z" else f"{zone[:3]}:{zone[-2:]}")
