@@ -60,10 +60,12 @@ def test_the_original_is_kept_whatever_the_names_sizes_and_dates(archive, audit,
     summary, rows = audit()
     assert kept(rows) == ["zz the original, copied last (1).jpg"]
     kinds = {Path(name).stem: row["kind"] for name, row in rows.items() if row["keep"] == "false"}
-    assert kinds == dict.fromkeys([*COPIES, "as PNG"], "near") | dict.fromkeys(EDITS, "related")
-    assert (rows["enlarged.jpg"]["why"], rows["a third of the size.jpg"]["why"]) == ("an enlargement", "a smaller copy")
+    unproven = ["as PNG", "enlarged", "shrunk and enlarged again"]
+    assert kinds == dict.fromkeys(COPIES, "near") | dict.fromkeys([*EDITS, *unproven], "related")
+    assert rows["enlarged.jpg"]["why"].startswith("it seems to be an enlargement")
+    assert rows["a third of the size.jpg"]["why"] == "a smaller copy"
     copies = sorted(name for name, row in rows.items() if row["copy_of"])
-    assert listed(cli, "near_duplicate") == copies == sorted(findings(Path("audits"))["near_duplicate"])
+    assert sorted(listed(cli, "near_duplicate")) == copies == sorted(findings(Path("audits"))["near_duplicate"])
     assert summary["wasted_bytes"] == sum((archive / name).stat().st_size for name in copies)
 
     again = cli("audit", archive, "--out", "audits", "--json")
@@ -115,8 +117,9 @@ def test_what_holds_more_than_its_pixels_is_never_waste(archive, audit):
     frames[0].save(archive / "animated.png")
     save(archive / "IMG_1.jpg", crop(2), quality=90)
     (archive / "IMG_1.dng").write_bytes(writers.dng(crop(2)))
-    summary, rows = audit()
-    assert (summary["wasted_bytes"], len(rows), {row["kind"] for row in rows.values()}) == (0, 6, {"related"})
+    rows = audit()[1]
+    waste = {name: row["copy_of"] for name, row in rows.items() if row["copy_of"]}
+    assert (len(rows), waste) == (6, {"animated.png": "animated (1).png"})
     assert "IMG_1.dng" in kept(rows)
 
 

@@ -21,14 +21,14 @@ def original(kind, name="coffee", blur=0):
 
 @pytest.mark.parametrize("kind", ORIGINALS)
 @pytest.mark.parametrize(("factor", "resampling"), [(1.1, R.LANCZOS), (1.2, R.BICUBIC), (1.5, R.BILINEAR)])
-def test_a_slight_enlargement_is_the_copy(kind, factor, resampling):
+def test_a_slight_enlargement_is_kept_beside_its_original(kind, factor, resampling):
     file = original(kind)
-    assert fate_of_the_copy(file, remade(file, factor, resampling, quality=80)) == "an enlargement"
+    assert fate_of_the_copy(file, remade(file, factor, resampling, quality=80)) == "related"
 
 
-def test_a_lossless_enlargement_is_the_copy():
+def test_a_lossless_enlargement_is_kept_beside_its_original():
     file = original("PNG")
-    assert fate_of_the_copy(file, remade(file, 1.25, R.BICUBIC, "PNG")) == "an enlargement"
+    assert fate_of_the_copy(file, remade(file, 1.25, R.BICUBIC, "PNG")) == "related"
 
 
 @pytest.mark.parametrize("kind", ORIGINALS)
@@ -46,6 +46,28 @@ def test_a_finer_saving_of_a_jpeg_is_the_copy(name, form, quality):
     assert fate_of_the_copy(file, remade(file, form=form, quality=quality)) == "a recompression"
 
 
+@pytest.mark.parametrize("name", ["coffee", "chelsea", "astronaut"])
+@pytest.mark.parametrize(("quality", "sharpening"), [(78, 8), (80, 15), (83, 25), (83, 0), (77, 0), (95, 10)])
+def test_a_jpeg_is_not_the_waste_of_a_copy_that_gives_it_back(name, quality, sharpening):
+    """Saving a slightly finer, slightly sharpened copy as the original was saved gives nearly the original."""
+    file = original("JPEG 75", name)
+    assert fate_of_the_copy(file, remade(file, sharpening=sharpening, quality=quality)) != "the original is waste"
+
+
+@pytest.mark.parametrize("kind", ORIGINALS)
+@pytest.mark.parametrize(("resampling", "form"), [(R.NEAREST, "PNG"), (R.NEAREST, "JPEG"), (R.BOX, "WEBP")])
+def test_an_original_is_not_the_smaller_copy_of_its_blocky_enlargement(kind, resampling, form):
+    file = original(kind)
+    assert fate_of_the_copy(file, remade(file, 1.5, resampling, form, quality=92)).startswith("related")
+
+
+@pytest.mark.parametrize("kind", ORIGINALS)
+@pytest.mark.parametrize(("resampling", "form"), [(R.LANCZOS, "WEBP"), (R.BILINEAR, "JPEG"), (R.BICUBIC, "PNG")])
+def test_a_plainly_shrunk_copy_is_waste(kind, resampling, form):
+    file = original(kind)
+    assert fate_of_the_copy(file, remade(file, 0.6, resampling, form, quality=80)) == "a smaller copy"
+
+
 def test_the_finest_jpeg_of_a_lossless_master_is_the_copy():
     file = original("PNG")
     assert fate_of_the_copy(file, remade(file, quality=100)) == "a recompression"
@@ -55,13 +77,13 @@ def test_the_finest_jpeg_of_a_lossless_master_is_the_copy():
 def test_a_blurred_copy_is_not_taken_for_the_original_of_a_sharpened_one(name):
     file = original("JPEG 75", name, blur=1)
     copy = COPIES["shrunk and enlarged again"](Image.open(io.BytesIO(file)))
-    assert fate_of_the_copy(file, copy) == "a recompression"
+    assert fate_of_the_copy(file, copy) == "related"
 
 
 def test_a_copy_that_is_a_pixel_off_is_no_tie():
     file = original("JPEG 94")
     blurred = Image.open(io.BytesIO(file)).resize((200, 160)).resize((401, 320))
-    assert fate_of_the_copy(file, encoded(blurred, "JPEG", quality=95)) == "an enlargement"
+    assert fate_of_the_copy(file, encoded(blurred, "JPEG", quality=95)) == "related"
 
 
 @pytest.mark.slow

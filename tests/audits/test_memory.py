@@ -42,7 +42,7 @@ def test_corruption_stands_until_the_content_is_back_and_names_an_intact_copy(au
     good = rot(file)
     assert audit("--verify", 1, "--fail-on", "newly_corrupted>0", code=3)[0]["corrupted"] == 1
     counts, result = audit("--fail-on", "newly_corrupted>0")
-    assert (counts, "1 file is corrupted" in result.out) == ({"corrupted": 1}, True)
+    assert (counts, "1 file is corrupted" in result.out) == ({"corrupted": 1, "conflicting": 2}, True)
     finding = findings(AUDITS)["corrupted"]["2020/0.bmp"]
     assert ("twin.bmp" in finding["detail"], finding["since"]) == (True, datetime.now(UTC).date().isoformat())
     audit("--fail-on", "corrupted>0", "--include", "2021", code=3)

@@ -57,10 +57,33 @@ def test_an_audit_goes_on_from_its_history(expected, client, server):
 
 
 @pytest.mark.parametrize("expected", _LATER[1:], ids=lambda file: file.stem, indirect=True)
-def test_an_audit_that_stored_its_hashes_as_a_metric_reads_nothing_again(expected, cli):
+def test_an_audit_that_has_hashes_keeps_its_scores_and_lists_its_findings(expected, cli):
     assert cli("status", "audits", "--json").json["metrics"] == ["photo"]
     assert cli("list", "audits", "--finding", "damaged").out == f"{COPIES}/b.jpg\n"
-    assert cli("audit", COPIES, "--out", "audits", "--dry-run", "--json").json["done"] == 2
+
+
+@pytest.mark.slow
+def test_an_audit_without_inventories_rereads_once_and_remembers_its_keepers(cli, server, tmp_path):
+    """Release 0.2.0 stored it. That kept `album/a.jpg` and `b.png`, and listed the only file with a capture time."""
+    shutil.unpack_archive(Path(__file__).parent / "with_copies/format-3.zip", tmp_path)
+    upload_images(tmp_path, server)
+
+    def waste():
+        told = cli("list", "audits", "--finding", "duplicate,near_duplicate")
+        return [line.removeprefix(f"{COPIES}/") for line in told.out.splitlines()], told.err
+
+    names, warning = waste()
+    assert (names, "audit the archive again" in warning) == (["other/b.png"], True)
+    server.files.mv(f"{COPIES}/other/b.png", f"{COPIES}/0.png")  # which would win by its name
+    first, second = (cli("audit", COPIES, "--out", "audits", "--json") for _ in range(2))
+    assert ("once more" in first.err, "once more" in second.err, second.json["counts"]["scored"]) == (True, False, 0)
+    assert [first.json["counts"][name] for name in ("changed", "damaged", "newly_damaged", "conflicting")] == [
+        0,
+        1,
+        0,
+        2,
+    ]
+    assert waste() == (["0.png", "album/a.jpg"], "")
 
 
 def test_models_give_the_same_scores(expected, cli):

@@ -11,8 +11,7 @@ from typing import NamedTuple
 from iqa_dask.audits.duplicates.judge import Judge, Member
 from iqa_dask.audits.duplicates.likeness import Likeness
 
-_MAX_TRIED = 3  # of the nearest keepers, so that a long series of similar frames costs no more than its length
-_SAME_DISTANCE = 12  # bits of the hash, by which copies of one picture differ anyway
+_MAX_TRIED = 6  # of the nearest keepers, so that a long series of similar frames costs no more than its length
 
 
 class MemberVerdict(NamedTuple):
@@ -39,8 +38,7 @@ def sort_cluster(members: Sequence[Member], judge: Judge) -> Iterator[MemberVerd
             if judge.likeness(head.keeper, family.keeper) == Likeness.NONE:
                 yield from _verdicts(family, family.keeper, "", judge)
             else:
-                verdict = judge.verdict(family.keeper, head.keeper)
-                yield from _verdicts(family, head.keeper, "another version" if verdict.is_waste else verdict.why, judge)
+                yield from _verdicts(family, head.keeper, judge.why_kept(family.keeper, head.keeper), judge)
 
 
 def _families(members: Sequence[Member], judge: Judge) -> list[_Family]:
@@ -94,10 +92,5 @@ def _verdicts(family: _Family, head: Member, why: str, judge: Judge) -> Iterator
 
 
 def _nearest(member: Member, families: Sequence[_Family]) -> list[_Family]:
-    """Choose the families that are worth trying. Of those that are equally near, the largest pictures come first."""
-
-    def remoteness(family: _Family) -> tuple[int, int]:
-        overview = family.keeper.overview
-        return overview.nearest_turn(member.overview)[0] // _SAME_DISTANCE, -overview.shape[0] * overview.shape[1]
-
-    return sorted(families, key=remoteness)[:_MAX_TRIED]
+    """Choose the families that are worth trying."""
+    return sorted(families, key=lambda family: family.keeper.overview.nearest_turn(member.overview)[0])[:_MAX_TRIED]

@@ -46,6 +46,9 @@ class Verdict(NamedTuple):
     why: str
 
 
+_UNPROVEN = Verdict(False, "")
+
+
 class Judge:
     """`provenance` reads a member again, since only a few are held at full size."""
 
@@ -69,6 +72,15 @@ class Judge:
             self._verdicts[pair] = self._judge(copy, keeper)
         return self._verdicts[pair]
 
+    def why_kept(self, member: Member, head: Member) -> str:
+        """Say why a member that is no waste is kept beside the head of its group."""
+        verdict = self.verdict(member, head)
+        if verdict != _UNPROVEN:
+            return "another version" if verdict.is_waste else verdict.why
+        lost = self._loser(member, head)
+        likelier = f"it seems to be {lost.why}" if lost and lost.is_first else "it may have lost less"
+        return f"{likelier}, and is kept for want of proof"
+
     def seems_earlier(self, member: Member, head: Member) -> bool:
         """Guess which of two kept versions came first. An edit tends to lose colour, to clip, or to be saved again."""
         ours, theirs = member.overview, head.overview
@@ -77,7 +89,7 @@ class Judge:
         if (ours.colourfulness < 1) != (theirs.colourfulness < 1):
             return theirs.colourfulness < 1
         if member.pixel_digests == head.pixel_digests:
-            return False
+            return member.coding.is_lossy and not head.coding.is_lossy
         lost = self._loser(head, member)
         if lost and (not lost.is_a_guess or self.likeness(head, member) == Likeness.SAME):
             return lost.is_first
@@ -99,9 +111,7 @@ class Judge:
             return Verdict(False, "its picture has as many bytes as the other's, so one may have rotted")
         pair = self._pair(copy, keeper)
         if not (how := how_it_was_made(pair)):
-            lost = loser(pair)
-            likelier = f"it seems to be {lost.why}" if lost and lost.is_first else "it may have lost less"
-            return Verdict(False, f"{likelier}, and is kept for want of proof")
+            return _UNPROVEN
         if differs_in_a_spot(pair):
             return Verdict(False, Likeness.SPOT.value)
         return Verdict(True, how)

@@ -24,7 +24,6 @@ _SMOOTH_FILTERS = Resampling.LANCZOS, Resampling.BICUBIC, Resampling.BILINEAR, R
 _BLOCKY_FILTERS = Resampling.BOX, Resampling.NEAREST
 _ROUNDING = 0.2  # the mean square, in grey levels, by which two pictures can differ through rounding alone
 _EXACT = 0.005  # the share of a difference that may stay unexplained, as by a block at the picture's edge
-_SHARPENED = 1.04  # a keeper with this gain over its copy's frequencies may be a sharpened copy of that
 _COARSER = 1.3  # times the steps of another JPEG
 
 
@@ -62,8 +61,6 @@ def how_it_was_made(pair: Pair) -> str:
     if not pair.has_one_size:
         is_smaller = np.less_equal(copy.luma.shape, pair.second_as_first.shape).all()
         return SHRUNK if is_smaller and _is_shrunk(pair) else ""
-    if max(Spectra.of(pair.second_as_first, copy.luma).gains) > _SHARPENED:
-        return ""
     if copy.steps is not None:
         return RECOMPRESSED if _is_saved_as_jpeg(pair, copy.steps) else ""
     return RECOMPRESSED if copy.coding == Coding.LOSSY and _is_saved_by_another_codec(pair) else ""
@@ -73,10 +70,12 @@ def _is_saved_as_jpeg(pair: Pair, steps: Array) -> bool:
     copy, keeper = pair.first, pair.second
     forward, backward = _saved_again(pair), _saved_again(pair.swapped())
     times_coarser = np.inf if keeper.steps is None else copy.lattice.coarseness / keeper.lattice.coarseness
+    is_exact = forward.unexplained < _EXACT
     if times_coarser < 1 / _COARSER:
         # Saving a finer copy always gives its keeper back, so the way back tells nothing.
-        return forward.unexplained < 0.35
-    is_exact = forward.unexplained < _EXACT
+        return is_exact or (times_coarser < 2 / 3 and forward.unexplained < 0.3)
+    if times_coarser > 1 and _may_be_sharpened(pair):
+        return False
     if times_coarser < 2 and is_exact:
         return forward.after < backward.after / 4
     # With steps so near, each nearly gives the other. Only a copy that is made to the pixel is proven then.
@@ -94,7 +93,8 @@ def _is_saved_as_jpeg(pair: Pair, steps: Array) -> bool:
 def _is_saved_by_another_codec(pair: Pair) -> bool:
     """Tell whether a WebP, HEIC or AVIF only dropped detail. Its codec cannot be run again, so less is known."""
     copy, keeper = pair.first, pair.second
-    if keeper.coding == Coding.LOSSY:  # either could then be the other's copy
+    # Of two such files, either could be the other's copy.
+    if keeper.coding == Coding.LOSSY or _may_be_sharpened(pair):
         return False
     backward = _saved_again(pair.swapped())
     if backward.before < 2 * _ROUNDING:
@@ -135,6 +135,11 @@ def _is_shrunk(pair: Pair) -> bool:
     is_faithful = least_gain < lower < 1.06 and least_gain < upper < (1.18 if spectra.top > 1.5 else 1.08)
     is_explained = forward.before < backward.before and backward.misfit > 1.15
     return is_faithful and spectra.top > 1.2 and is_explained
+
+
+def _may_be_sharpened(pair: Pair) -> bool:
+    """Tell whether the second's detail is that of the first, made stronger."""
+    return max(Spectra.of(pair.second_as_first, pair.first.luma).gains) > 1.04
 
 
 def _saved_again(pair: Pair) -> _Remake:

@@ -8,7 +8,7 @@ from iqa_dask.arrays import Array
 from iqa_dask.audits.duplicates.lineage.versions import Pair
 
 _BLUR = 1.5  # pixels; it averages away the ringing of compression, and not a stroke
-_MARGIN = 3
+_MARGIN = 4  # pixels that are left out, since programs differ in what they take to lie beyond the edges
 _CELL = 32  # pixels a side
 _PIXELS_PER_STRIP = 1 << 21
 _CELLS_OF_A_SPOT = 24
@@ -27,14 +27,14 @@ def differs_in_a_spot(pair: Pair) -> bool:
 
 def _errors_of_cells(one: Array, other: Array, is_resampled: bool) -> Array:
     """Measure the largest blurred difference in each cell, a strip at a time."""
-    if is_resampled:  # programs differ in what they take to lie beyond the edges
-        one, other = (luma[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] for luma in (one, other))
     errors = []
-    for rows in np.array_split(np.arange(len(one)), max(one.size // _PIXELS_PER_STRIP, 1)):
+    step = max(_PIXELS_PER_STRIP // one.shape[1], _CELL)
+    for top in range(0, len(one) - 2 * _MARGIN, step):
+        rows = slice(top, top + step + 2 * _MARGIN)
         difference = gaussian_filter(np.subtract(one[rows], other[rows], dtype=np.float32), _BLUR)
         if is_resampled:
             difference = _without_resampling(difference, gaussian_filter(other[rows].astype(np.float32), _BLUR))
-        strip = np.abs(difference)
+        strip = np.abs(difference[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN])
         for axis in (0, 1):
             strip = np.maximum.reduceat(strip, np.arange(0, strip.shape[axis], _CELL), axis)
         errors.append(strip.ravel())
