@@ -64,6 +64,11 @@ class Comparison:
             GROUP BY sha256
         )"""
 
+    @property
+    def conflict_since(self) -> str:
+        """Write SQL for the date on which the conflict of a row of `present` was first found."""
+        return f"coalesce(nullif(was_conflict, 'accepted'), '{self._run.started.date().isoformat()}')"
+
     def next_baseline(self, copies: Table | None = None, conflicts: Table | None = None) -> Baseline:
         """Make what the next audit is to remember: each file as it was last seen, and its part among its copies."""
         is_keeper, conflict = "NULL::BOOLEAN", "NULL::VARCHAR"
@@ -74,7 +79,7 @@ class Comparison:
             )"""
         if conflicts is not None:
             conflict = f"""CASE WHEN {IS_CONFLICT_ACCEPTED} THEN 'accepted'
-                WHEN row IN (SELECT row FROM {conflicts}) THEN 'found' END"""
+                WHEN row IN (SELECT row FROM {conflicts}) THEN {self.conflict_since} END"""
         old_score = "{}" if self.has_same_scale else "NULL::DOUBLE"
         as_last_seen = ", ".join(
             f"CASE WHEN is_seen OR NOT was_known THEN {name} ELSE was_{name} END AS {name}"

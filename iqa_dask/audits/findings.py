@@ -129,6 +129,7 @@ def _conflicting(evidence: Evidence) -> Iterator[Query]:
         f"{evidence.files.present} JOIN {evidence.conflicts} USING (row) WHERE NOT {IS_CONFLICT_ACCEPTED}",
         detail="""'It differs from ' || other || ' in ' || why
             || ', so one has probably rotted; check both against a backup, and replace the bad one.'""",
+        since=evidence.files.conflict_since,
     )
 
 
@@ -247,7 +248,7 @@ FINDINGS = (
         subjects=("file has", "files have"),
         predicate="a twin that differs in a few bytes, so one of the two has probably rotted.",
         section="standing",
-        holds_while="found.image IN (SELECT image FROM {baseline} WHERE conflict = 'found')",
+        holds_while="found.image IN (SELECT image FROM {baseline} WHERE conflict <> 'accepted')",
     ),
     Finding(
         "unreadable",

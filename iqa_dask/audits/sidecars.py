@@ -20,6 +20,7 @@ from iqa_dask.storage.location import Location
 
 _ONE_STAR = {finding.name for finding in FINDINGS if finding.is_one_star}
 _FOLDERS_CACHED = 16
+_LARGEST_READ = 1 << 28
 log = logging.getLogger(__name__)
 
 
@@ -96,12 +97,18 @@ def _content(folder: Location, sidecars: Sequence[str], picture: str, stars: int
         if (existing := (folder / name).read_if_present()) and not is_untouched(existing):
             return with_additions(existing, stars, keywords)
     # Photo managers let a sidecar's rating and keywords hide those in the file.
-    embedded = Inventory(b"")
-    with suppress(MissingError, DeniedError, BadFileError):
-        embedded = Inventory((folder / picture).read())
+    embedded = _inventory_of(folder / picture)
     ratings = [int(rating) for rating in embedded.values(RATING) if re.fullmatch(r"-1|[1-5]", rating)]
     owners_keywords = [word for word in embedded.values(KEYWORDS) if word.isprintable()]
     return sidecar(max(ratings, default=stars), keywords, owners_keywords)
+
+
+def _inventory_of(file: Location) -> Inventory:
+    """Read a picture if that can be done. It may be listed because it is missing, unreadable or too large."""
+    with suppress(MissingError, DeniedError, BadFileError):
+        if (entry := file.stat()) and entry.size <= _LARGEST_READ:
+            return Inventory(file.read())
+    return Inventory(b"")
 
 
 def _stars(row: Mapping[str, Any]) -> int:

@@ -1,5 +1,6 @@
 """Each command's own options. They are apart from the commands so that `--help` imports none of those."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import IO, Annotated, Any
@@ -211,8 +212,9 @@ class AuditOptions(ScoringOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.protect, str):
-            object.__setattr__(self, "protect", (self.protect,))
+        # One string would otherwise be taken letter by letter.
+        globs = [self.protect] if isinstance(self.protect, str | os.PathLike) else self.protect
+        object.__setattr__(self, "protect", tuple(map(os.fspath, globs)))
         if self.keep < 1:
             raise UsageError(f"--keep must be at least 1, not {self.keep}.")
 

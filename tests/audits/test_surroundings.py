@@ -120,6 +120,7 @@ def test_twins_that_disagree_stand_until_one_is_restored_or_accepted(archive, au
         assert (audit()[0]["counts"]["conflicting"], waste(cli, archive)) == (5, [])
     details = {name: row["detail"] for name, row in findings(Path("audits"))["conflicting"].items()}
     assert details["a.bmp"].startswith("It differs from backup/a.bmp in 1 byte,")
+    assert findings(Path("audits"))["conflicting"]["a.bmp"]["since"].startswith("20")
     assert details["backup/c.png"].startswith("It differs from c.png")
 
     cli("accept", "audits", "backup/c.png")

@@ -86,6 +86,15 @@ def test_an_audit_without_inventories_rereads_once_and_remembers_its_keepers(cli
     assert waste() == (["0.png", "album/a.jpg"], "")
 
 
+@pytest.mark.slow
+def test_an_audit_with_inventories_reads_nothing_again(cli, server, tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "with_copies/format-4.zip", tmp_path)
+    upload_images(tmp_path, server)
+    assert cli("list", "audits", "--finding", "near_duplicate").out == f"{COPIES}/album/a.jpg\n"
+    counts = cli("audit", COPIES, "--out", "audits", "--json").json["counts"]
+    assert [counts[name] for name in ("scored", "duplicate", "near_duplicate", "conflicting")] == [0, 1, 1, 2]
+
+
 def test_models_give_the_same_scores(expected, cli):
     assert scores_by_models() == approx(expected["models"], rel=5e-3)  # SSS's near-ties differ between processors
     pair = [f"{MASTERS}/a.png", f"{COPIES}/a.jpg", "--metrics", "psnr", "--calibration", "calibration.npz", "--json"]

@@ -1,7 +1,6 @@
 """What a file holds, apart from how it is written."""
 
 import json
-import shutil
 import subprocess
 
 import imagecodecs
@@ -54,9 +53,10 @@ def test_one_statement_is_one_field_in_any_standard_or_spelling():
         tagged(PIXELS, "JPEG", xmp=xmp(alternatives)),
         tagged(PIXELS, "JPEG", xmp=xmp(attributes='dc:description="Quay"')),
         with_iptc(PLAIN["JPEG"], 120, b"Quay"),
+        writers.with_chunk(tagged(PIXELS, "PNG", exif({270: "Quay"})), b"tEXt", b"exif:ImageDescription\0Quay"),
         writers.with_chunk(PLAIN["PNG"], b"tEXt", b"Description\0Quay"),
     ]
-    assert [Inventory(file).fields for file in files] == [{Field("ImageDescription", "Quay")}] * 5
+    assert [Inventory(file).fields for file in files] == [{Field("ImageDescription", "Quay")}] * len(files)
 
 
 def test_metadata_that_cannot_be_read_is_known_by_its_hash():

@@ -33,8 +33,10 @@ def confine_to_loopback():
 
 def free_ports(count):
     """Below the range that the system hands out, and free 10,000 higher too, where SeaweedFS also listens."""
+    # Each of pytest's workers has a range of its own, since a port may be chosen long before it is used.
+    first = 12000 + 2500 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 4)
     while True:
-        ports = random.SystemRandom().sample(range(12000, 22000), count)
+        ports = random.SystemRandom().sample(range(first, first + 2500), count)
         try:
             with ExitStack() as stack:
                 for port in ports + [port + 10000 for port in ports]:

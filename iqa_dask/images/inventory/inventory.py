@@ -84,6 +84,8 @@ class Inventory:
                 raise
             except Exception:
                 fields.add(Field(_GARBLED + part.name, part.digest))
+        if any(part.name == "EXIF" for part in self._parts):  # which ImageMagick repeats as text, in its own words
+            return frozenset(field for field in fields if not field.name.startswith("exif:"))
         return frozenset(fields)
 
     def values(self, name: str) -> list[str]:
