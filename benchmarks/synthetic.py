@@ -40,6 +40,10 @@ class Synthetic(Store):
         if folder.count("/") == 2:
             yield from (Entry(name_of(number), 19, self._stamp(number)) for number in range(self._count))
 
+    def files_in(self, folder):
+        first = int(folder.split("-")[-2].partition("/")[0]) * 500
+        return (name_of(number).rpartition("/")[2] for number in range(first, min(first + 500, self._count)))
+
     def stat(self, path):
         return None
 

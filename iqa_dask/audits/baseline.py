@@ -33,7 +33,7 @@ SCHEMA = pa.schema(
         "absent_since": TEXT,
         # It was chosen as the keeper of copies, and stays that even after they have gone
         "is_keeper": pa.bool_(),
-        # While it has a twin that disagrees: the date on which that was found, or "accepted" once its owner has said that it is good
+        # While it has a twin that disagrees: the date on which that was found, or "accepted" if its owner says so
         "conflict": TEXT,
     }
 )
