@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-EXTRAS := heic,raw,slurm,dashboard
+EXTRAS := heic,raw,slurm,dashboard,notify
 
 # uv is faster, and pip knows the mirrors that a machine is set up with.
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(1) || $(BIN)/python -m pip install --quiet $(1)

@@ -15,7 +15,8 @@ from benchmarks.inputs import photograph
 from benchmarks.measuring import in_turn, peak_gigabytes, report
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.images.decode import Opened, Rules
-from iqa_dask.images.inventory.inventory import inventory_column, sketch_column
+from iqa_dask.images.inventory.inventory import Inventory, inventory_column, sketch_column
+from iqa_dask.images.inventory.tags import tags_column
 from iqa_dask.images.perceptual_hash import perceptual_hash
 from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.picture import Picture
@@ -29,7 +30,8 @@ CLEANVISION = "import sys, cleanvision; cleanvision.Imagelab(sys.argv[1]).find_i
 
 
 def _inventoried(data):
-    return inventory_column(data), sketch_column(data)
+    inventory = Inventory(data)
+    return inventory_column(inventory), sketch_column(inventory), tags_column(inventory)
 
 
 def _audited(data):

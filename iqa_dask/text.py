@@ -32,6 +32,11 @@ def counted(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def listed(names: Sequence[str]) -> str:
+    """Join names as in a sentence: a, b and c."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def kinds_not_judged(counts: Mapping[str, int]) -> list[str]:
     """Make the sentence, if any is needed, on screenshots, documents and the like."""
     kinds = ", ".join(counted(count, kind) for kind, count in counts.items())

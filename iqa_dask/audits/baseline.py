@@ -23,6 +23,17 @@ SCHEMA = pa.schema(
         "width": pa.int32(),
         "height": pa.int32(),
         "score": pa.float64(),
+        "sketch": pa.large_binary(),
+        "tags": pa.large_binary(),
+        "is_other": pa.bool_(),  # than an image
+        "is_doubtful": pa.bool_(),  # damaged, unless its owner says otherwise
+        "listed_by": TEXT,  # a manifest of checksums
+        # Why it is corrupted: how it rotted, or that its manifest has another checksum
+        "rot": TEXT,
+        "is_disputed": pa.bool_(),
+        # What its owner has accepted, against a manifest and against signs of damage
+        "accepted_sha256": pa.large_binary(),
+        "accepted_payload": pa.large_binary(),
         # The last content that was known to be good, while the present one is corrupted or damaged
         "good_sha256": pa.large_binary(),
         # The dates on which findings that still stand were first made
@@ -31,6 +42,10 @@ SCHEMA = pa.schema(
         "unreadable_since": TEXT,
         # The run that found it gone
         "absent_since": TEXT,
+        # The folder of which most went with it
+        "vanished_with": TEXT,
+        # Its keeper, if it was waste
+        "copy_of": TEXT,
         # It was chosen as the keeper of copies, and stays that even after they have gone
         "is_keeper": pa.bool_(),
         # While it has a twin that disagrees: the date on which that was found, or "accepted" if its owner says so
@@ -59,12 +74,19 @@ class Baseline:
         return cls(database.from_slices("baseline", SCHEMA, slices), attributes(blank.schema).get("identity", ""))
 
     def with_keepers(self, findings: Table | None) -> "Baseline":
-        """Migrate a baseline of version 3, whose keepers are known only from the findings of its run."""
+        """Migrate a baseline of version 3, whose keepers and copies are known only from the findings of its run."""
         if findings is None:
             return self
-        query = f"""SELECT * REPLACE (image IN (SELECT keeper FROM {findings} WHERE keeper IS NOT NULL) AS is_keeper)
-            FROM {self.table}"""
+        query = f"""WITH copies AS (
+                SELECT image, min(keeper) AS keeper FROM {findings} WHERE keeper IS NOT NULL GROUP BY ALL
+            )
+            SELECT * EXCLUDE (keeper) REPLACE (image IN (SELECT keeper FROM copies) AS is_keeper, keeper AS copy_of)
+            FROM {self.table} LEFT JOIN copies USING (image)"""
         return Baseline(self.table.database.create_table_as("baseline", query), self.identity)
+
+    def accepted_payloads(self) -> frozenset[bytes]:
+        query = f"SELECT DISTINCT accepted_payload FROM {self.table} WHERE accepted_payload IS NOT NULL"
+        return frozenset(row["accepted_payload"] for row in self.table.database.fetch_rows(query))
 
     def write(self) -> Path:
         schema = with_attributes(SCHEMA.empty_table(), {"identity": self.identity}).schema

@@ -9,14 +9,17 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
 
+from iqa_dask.audits.changes import SILENTLY
 from iqa_dask.audits.comparison import IS_CONFLICT_ACCEPTED, Comparison
+from iqa_dask.audits.fixity.guard import Fixity
+from iqa_dask.audits.losses import MIN_FILES_TO_VANISH, vanished
 from iqa_dask.database.connection import Table
 from iqa_dask.results.columns import STATUSES
 from iqa_dask.results.rows import ScoredRows
 
 WORSE_BY_POINTS = 5.0  # of 100
 WORSE_BY_PIXEL_RATIO = 2.0
-MIN_FILES_TO_VANISH = 2  # of a folder
+_IS_CHANGED = "differs AND NOT is_restored AND NOT is_retagged"
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Evidence:
     masters: Comparison
     duplicates: Table
     conflicts: Table
+    fixity: Fixity
     is_outage: bool
 
 
@@ -58,6 +62,7 @@ class Finding:
     is_in_digest: bool = False  # the line that starts "Since the last audit"
     needs_baseline: bool = False  # a first audit does not look for it
     needs_grades: bool = False  # a limit on it needs a scale of quality
+    is_alarm: bool = False  # data may be lost, so the recommended limits have it
     is_waste: bool = False  # people delete these, so `list` checks each against its keeper again
     is_one_star: bool = False  # in a sidecar
     # For one that `accept` ends: SQL that is true while it holds, on its row `found` and on `{baseline}`.
@@ -69,59 +74,56 @@ class Finding:
 
 
 def _vanished(evidence: Evidence) -> Iterator[Query]:
-    """Find the topmost folders of which every file has gone, as when a disk is not mounted."""
-    files, database = evidence.files, evidence.rows.database
-    if not database.fetch_value(f"SELECT count(absent_since) FROM {files.absent}"):
-        return
-    database.execute(
-        """CREATE OR REPLACE MACRO folders_of(path) AS list_transform(
-            range(1, len(string_split(path, '/'))),
-            lambda depth: array_to_string(string_split(path, '/')[:depth], '/') || '/'
-        )"""
-    )
-    yield Query(
-        f"""(
-            WITH remaining AS (
-                SELECT image FROM {files.present}
-                UNION ALL SELECT image FROM {files.absent} WHERE absent_since IS NULL
-            ),
-            inhabited AS (
-                SELECT DISTINCT unnest(folders_of(parent)) AS folder
-                FROM (SELECT DISTINCT regexp_replace(image, '[^/]*$', '') AS parent FROM remaining)
-            ),
-            emptied AS (
-                SELECT folder, count(*) AS files, max(absent_since) AS run
-                FROM (
-                    SELECT unnest(folders_of(image)) AS folder, absent_since
-                    FROM {files.absent} WHERE absent_since IS NOT NULL
-                ) ANTI JOIN inhabited USING (folder)
-                GROUP BY folder HAVING files >= {MIN_FILES_TO_VANISH}
-            )
-            SELECT folder AS image, NULL AS score, files, run FROM emptied
-            WHERE regexp_replace(folder, '[^/]*/$', '') NOT IN (SELECT folder FROM emptied)
-        )""",
-        detail="format('All its {:,} files have gone; mount or restore it, or accept it.', files)",
-        since=r"regexp_replace(run, '^\d+-(\d{4})(\d\d)(\d\d).*', '\1-\2-\3')",  # the date in the run's name
-    )
+    files = evidence.files
+    if evidence.rows.database.fetch_value(f"SELECT count(absent_since) FROM {files.absent}"):
+        yield Query(
+            vanished(files.present, files.absent),
+            detail="""if("left" = 0, format('All its {:,} files have gone', lost),
+                format('{:,} of its files have gone, and it has {:,}', lost, "left")
+            ) || '; mount or restore it, or accept it.'""",
+            since=r"regexp_replace(run, '^\d+-(\d{4})(\d\d)(\d\d).*', '\1-\2-\3')",  # the date in the run's name
+        )
 
 
 def _corrupted(evidence: Evidence, only_new: bool = False) -> Iterator[Query]:
     """Find corruption, which stands also for a file that is out of this run's sight, or has gone."""
+    columns = "image, score, good_sha256, corrupted_since, rot, is_disputed"
     for comparison, is_master in ((evidence.files, False), (evidence.masters, True)):
         yield Query(
             f"""(
-                SELECT image, score, good_sha256, corrupted_since, was_corrupted_since IS NULL AS is_new
+                SELECT {columns}, coalesce(listed_by, was_listed_by) AS listed_by, was_corrupted_since IS NULL AS is_new
                 FROM {comparison.present} WHERE corrupted_since IS NOT NULL
                 UNION ALL
-                SELECT image, score, good_sha256, corrupted_since, false
-                FROM {comparison.absent} WHERE corrupted_since IS NOT NULL
+                SELECT {columns}, listed_by, false FROM {comparison.absent} WHERE corrupted_since IS NOT NULL
             ) LEFT JOIN {comparison.intact_copies} USING (good_sha256) {"WHERE is_new" if only_new else ""}""",
-            detail="""$content || ' changed, but its size and date did not; restore it from '
-                || coalesce('the intact copy ' || intact_copy, 'a backup') || ', or accept it.'""",
+            detail="""$content || ' ' || concat_ws(', and it ',
+                coalesce(rot, if(is_disputed, NULL, $silently)),
+                if(is_disputed, 'does not have the checksum in ' || listed_by, NULL)
+            ) || '; restore it from ' || coalesce('the intact copy ' || intact_copy, 'a backup')
+            || ', or accept it.'""",
             since="corrupted_since",
             is_master=is_master,
-            parameters={"content": "The master's content" if is_master else "The content"},
+            parameters={"content": "The master's content" if is_master else "The content", "silently": SILENTLY},
         )
+
+
+def _invalid_bag(evidence: Evidence) -> Iterator[Query]:
+    if (bags := evidence.fixity.invalid_bags) is not None:
+        yield Query(str(bags), detail="fault || '; restore the bag, or make it again.'")
+
+
+def _missing(evidence: Evidence) -> Iterator[Query]:
+    yield from _with_status("missing", evidence)
+    if (absent := evidence.fixity.absent) is not None:
+        detail = "manifest || ' lists it, and it is not there; restore it, or take it off that list.'"
+        yield Query(f"(SELECT *, NULL AS score FROM {absent})", detail)
+
+
+def _lost(evidence: Evidence) -> Iterator[Query]:
+    files = evidence.files
+    still_here = f"SELECT sha256 FROM {files.present} WHERE sha256 IS NOT NULL AND is_seen AND read_error IS NULL"
+    has_twin = f"bytes > 0 AND sha256 IN ({still_here})"
+    yield Query(f"{files.absent} WHERE is_removed AND copy_of IS NULL AND ({has_twin}) IS NOT TRUE")
 
 
 def _conflicting(evidence: Evidence) -> Iterator[Query]:
@@ -153,14 +155,21 @@ def _damaged(evidence: Evidence, only_new: bool = False) -> Iterator[Query]:
 def _worse(evidence: Evidence) -> Iterator[Query]:
     is_lower = f"$comparable AND score <= was_score - {WORSE_BY_POINTS}"
     is_smaller = f"width::DOUBLE * height * {WORSE_BY_PIXEL_RATIO} <= was_width::DOUBLE * was_height"
+    is_unread = "status = 'unsupported' AND was_status IN ('ok', 'partial')"
+    # Only a recording has a sketch. A document or a sidecar may well shrink, though not to nothing.
+    is_shorter = "is_other AND was_bytes > 0 AND (bytes = 0 OR (sketch IS NOT NULL AND 2 * bytes <= was_bytes))"
+    is_worse = " OR ".join(f"({one})" for one in (is_lower, is_smaller, is_unread, is_shorter, "lost <> ''"))
     is_graded = evidence.rows.plan.grading.threshold is not None
     yield Query(
-        f"{evidence.files.present} WHERE differs AND NOT is_restored AND (({is_lower}) OR {is_smaller})",
-        detail="""concat_ws('; ',
-            CASE WHEN $comparable AND score < was_score
-                THEN format('score {:.0f} became {:.0f}', was_score, score) END,
+        f"{evidence.files.present} WHERE {_IS_CHANGED} AND ({is_worse})",
+        detail=f"""concat_ws('; ',
+            CASE WHEN $comparable AND score < was_score - 0.5
+                THEN format('score {{:.0f}} became {{:.0f}}', was_score, score) END,
             CASE WHEN width <> was_width OR height <> was_height
-                THEN format('{} x {} became {} x {}', was_width, was_height, width, height) END
+                THEN format('{{}} x {{}} became {{}} x {{}}', was_width, was_height, width, height) END,
+            CASE WHEN {is_unread} THEN 'it can no longer be read as an image' END,
+            CASE WHEN {is_shorter} THEN format('{{:,}} bytes became {{:,}}', was_bytes, bytes) END,
+            'it has lost its ' || nullif(lost, '')
         )""",
         parameters={"comparable": is_graded and evidence.files.has_same_scale},
     )
@@ -201,35 +210,39 @@ def _of_status(status: str) -> Finding:
         STATUSES[status][0],
         partial(_with_status, status),
         ends_when="The cause is gone",
-        subjects=("other file", "other files"),
-        predicate="could not be scored." if has_sentence else "",
+        subjects=("image", "images"),
+        predicate="could not be scored; see the reasons." if has_sentence else "",
     )
 
 
 _IS_STILL_CORRUPTED = "found.image IN (SELECT image FROM {baseline} WHERE corrupted_since IS NOT NULL)"
+_IS_STILL_DAMAGED = "found.image IN (SELECT image FROM {baseline} WHERE damaged_since IS NOT NULL)"
 
 # The gravest first.
 FINDINGS = (
     Finding(
         "vanished",
-        "Every file of a folder has gone, as when its disk is not mounted",
+        "Most of a folder or of the archive [has gone](#losses), as when a disk is not mounted",
         _vanished,
         ends_when="They are back, it is accepted, or its history runs out",
-        subjects=("whole folder has", "whole folders have"),
-        predicate="vanished. Is a disk not mounted?",
+        subjects=("folder has", "folders have"),
+        predicate="vanished, or mostly so. Is a disk not mounted?",
         section="standing",
+        is_alarm=True,
+        # An earlier release did not mark the files with their folder.
         holds_while=f"""{MIN_FILES_TO_VANISH} <= (
-            SELECT count(*) FROM {{baseline}} AS file
-            WHERE absent_since IS NOT NULL AND starts_with(file.image, found.image)
+            SELECT count(*) FROM {{baseline}} AS file WHERE absent_since IS NOT NULL
+                AND coalesce(vanished_with = found.image, copy_of IS NULL AND starts_with(file.image, found.image))
         )""",
     ),
     Finding(
         "corrupted",
-        "A file or a master has other content under an unchanged size and date",
+        "A file or a master [has rotted](#tagging-edits-and-rot), or lacks [its listed checksum](fixity.md)",
         _corrupted,
         ends_when="The last good content is back, or it is accepted",
         subjects=("file is", "files are"),
-        predicate="corrupted (changed under an unchanged size and date){how_new}.",
+        predicate="corrupted{how_new}.",
+        is_alarm=True,
         section="standing",
         is_one_star=True,
         holds_while=_IS_STILL_CORRUPTED,
@@ -248,6 +261,7 @@ FINDINGS = (
         subjects=("file has", "files have"),
         predicate="a twin that differs in a few bytes, so one of the two has probably rotted.",
         section="standing",
+        is_alarm=True,
         holds_while="found.image IN (SELECT image FROM {baseline} WHERE conflict <> 'accepted')",
     ),
     Finding(
@@ -258,27 +272,69 @@ FINDINGS = (
         subjects=("file", "files"),
         predicate="cannot be read, though others can{how_new}.",
         section="standing",
+        is_alarm=True,
     ),
     Finding("newly_unreadable", "It could be read before", partial(_unreadable, only_new=True)),
+    Finding(
+        "missing",
+        "A manifest lists it or a link leads to it, and there is no such file",
+        _missing,
+        ends_when="It is there, or is no longer listed",
+        subjects=("listed file is", "listed files are"),
+        predicate="missing.",
+        section="standing",
+        is_alarm=True,
+    ),
+    Finding(
+        "invalid_bag",
+        "[A BagIt bag](fixity.md#bags) is malformed, or holds a file that it does not list",
+        _invalid_bag,
+        ends_when="It is valid again",
+        subjects=("bag is", "bags are"),
+        predicate="invalid.",
+        section="standing",
+        is_alarm=True,
+    ),
     Finding(
         "damaged",
         STATUSES["damaged"][0],
         _damaged,
-        ends_when="It is whole again",
+        ends_when="It is whole again, or a doubtful one is accepted",
         subjects=("file is", "files are"),
         predicate="damaged{how_new}.",
         is_one_star=True,
+        holds_while=_IS_STILL_DAMAGED,
     ),
-    Finding("newly_damaged", "It was not damaged before", partial(_damaged, only_new=True), section="changes"),
+    Finding(
+        "newly_damaged",
+        "It was not damaged before",
+        partial(_damaged, only_new=True),
+        section="changes",
+        is_alarm=True,
+        holds_while=_IS_STILL_DAMAGED,
+    ),
     Finding(
         "worse",
-        "Changed, and now 5 points lower or with at most half the pixels",
+        "Changed, and now 5 points lower, with at most half the pixels, no image, or without its capture time, GPS or "
+        "caption. Another file is worse when it is empty, and a video or recording also at half its length.",
         _worse,
-        subjects=("image was", "images were"),
+        subjects=("file was", "files were"),
         predicate="replaced by a worse version.",
         section="changes",
         needs_baseline=True,
         needs_grades=True,
+        is_alarm=True,
+    ),
+    Finding(
+        "lost",
+        "It was removed, though it was not waste and no other file has its bytes",
+        _lost,
+        subjects=("file has", "files have"),
+        predicate="gone since the last audit, and left no copy.",
+        section="changes",
+        needs_baseline=True,
+        is_alarm=True,
+        holds_while="found.image IN (SELECT image FROM {baseline})",
     ),
     Finding(
         "new",
@@ -291,7 +347,15 @@ FINDINGS = (
     Finding(
         "changed",
         "Other content under the same name; a new date alone is no change",
-        partial(_files_where, "differs AND NOT is_restored"),
+        partial(_files_where, _IS_CHANGED),
+        section="changes",
+        is_in_digest=True,
+        needs_baseline=True,
+    ),
+    Finding(
+        "retagged",
+        "[Only its metadata changed](#tagging-edits-and-rot), as a photo manager changes it",
+        partial(_files_where, "is_retagged", detail="change_why"),
         section="changes",
         is_in_digest=True,
         needs_baseline=True,
@@ -308,8 +372,6 @@ FINDINGS = (
         "removed",
         "The last audit had it, and it has gone",
         _removed,
-        subjects=("file has", "files have"),
-        predicate="gone since the last audit.",
         section="changes",
         is_in_digest=True,
         needs_baseline=True,
@@ -340,7 +402,7 @@ FINDINGS = (
         needs_grades=True,
         is_one_star=True,
     ),
-    *(_of_status(status) for status in STATUSES if status not in ("ok", "damaged")),
+    *(_of_status(status) for status in STATUSES if status not in ("ok", "damaged", "missing")),
     # A copy with the same bytes as another is a duplicate, even if both are near copies of their keeper.
     Finding(
         "duplicate",
@@ -363,3 +425,4 @@ FINDINGS = (
 )
 
 BY_NAME = {finding.name: finding for finding in FINDINGS}
+RECOMMENDED_LIMITS = ",".join(f"{finding.name}>0" for finding in FINDINGS if finding.is_alarm)

@@ -48,6 +48,11 @@ class History:
     def report(self) -> Location:
         return self.latest / REPORT
 
+    @property
+    def hashes(self) -> Location:
+        """Return the folder of the hashes of files that are streamed."""
+        return self.root / "hashes"
+
     def folder(self, run: str) -> Location:
         return self.root / "runs" / run
 

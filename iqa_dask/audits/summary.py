@@ -5,8 +5,8 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
-from iqa_dask.audits.comparison import Comparison, RunInfo
-from iqa_dask.audits.findings import BY_NAME
+from iqa_dask.audits.comparison import RunInfo
+from iqa_dask.audits.findings import BY_NAME, Evidence
 from iqa_dask.audits.findings_table import count_findings
 from iqa_dask.audits.history import FORMAT_VERSION
 from iqa_dask.database.connection import Table
@@ -16,11 +16,13 @@ from iqa_dask.results.summary import ROW_COUNTS, count_other_kinds, count_rows, 
 from iqa_dask.text import finite
 from iqa_dask.version import __version__
 
-COUNTS = tuple(dict.fromkeys([*ROW_COUNTS, "scored", "verified", "archived", "unseen", *BY_NAME]))
+_OF_FILES = ("scored", "verified", "archived", "unseen", "other_files", "other_verified", "unguarded", "busy")
+COUNTS = tuple(dict.fromkeys([*ROW_COUNTS, *_OF_FILES, *BY_NAME]))
 """Those that every summary has, and that --fail-on may limit."""
 
 
-def count_all(rows: ScoredRows, files: Comparison, findings: Table, scored: int, verified: int) -> dict[str, int]:
+def count_all(evidence: Evidence, findings: Table, scored: int, verified: int) -> dict[str, int]:
+    rows, files, fixity = evidence.rows, evidence.files, evidence.fixity
     database = rows.database
     return {
         **count_rows(rows),
@@ -28,14 +30,19 @@ def count_all(rows: ScoredRows, files: Comparison, findings: Table, scored: int,
         # A first audit counts its files as new, although that is no finding there.
         "new": database.fetch_value(f"SELECT count(*) FROM {files.present} WHERE NOT was_known"),
         "scored": scored,
-        "archived": rows.count("archived"),
+        "archived": rows.count("archived") + fixity.archived,
         "unseen": database.fetch_value(f"SELECT count(*) FROM {files.absent} WHERE is_in_scope AND NOT is_in_sight"),
         "verified": verified,
+        "other_files": fixity.guarded,
+        "other_verified": fixity.verified,
+        "unguarded": fixity.unguarded,
+        "busy": fixity.busy,
     }
 
 
-def describe_run(run: RunInfo, job: Job, rows: ScoredRows, counts: Mapping[str, int]) -> dict[str, Any]:
+def describe_run(run: RunInfo, job: Job, evidence: Evidence, counts: Mapping[str, int]) -> dict[str, Any]:
     """Make the part of the summary that does not depend on earlier runs."""
+    rows, fixity = evidence.rows, evidence.fixity
     grading = rows.plan.grading
     return {
         "format_version": FORMAT_VERSION,
@@ -47,9 +54,10 @@ def describe_run(run: RunInfo, job: Job, rows: ScoredRows, counts: Mapping[str, 
         "finished": not job.faults.outage,
         "counts": counts,
         "skipped": dict(job.corpus.skipped),
+        "unguarded_bytes": fixity.unguarded_bytes,
         "not_judged": count_other_kinds(rows),
         "models": model_names(rows),
-        "oldest_read": _oldest_read(rows),
+        "oldest_read": _oldest_read(rows, fixity.oldest_read),
         "score": finite({"name": grading.label, "poor_below": grading.threshold, **grade_distribution(rows)}),
     }
 
@@ -66,8 +74,8 @@ def extend_trend(
     return [*earlier, point]
 
 
-def _oldest_read(rows: ScoredRows) -> str | None:
-    query = f"SELECT min(checked) FROM {rows.select('checked', 'archived')} WHERE archived IS NOT TRUE"
-    if (milliseconds := rows.database.fetch_value(query)) is None:
+def _oldest_read(rows: ScoredRows, of_other_files: int | None) -> str | None:
+    query = f"SELECT least(min(checked), $other) FROM {rows.select('checked', 'archived')} WHERE archived IS NOT TRUE"
+    if (milliseconds := rows.database.fetch_value(query, other=of_other_files)) is None:
         return None
     return datetime.fromtimestamp(milliseconds / 1000, UTC).isoformat(timespec="seconds")

@@ -144,13 +144,16 @@ def audit(summary: Mapping[str, Any]) -> Lines:
     counts = summary["counts"]
     verified = f" and {counts['verified']:,} verified" if counts["verified"] else ""
     yield f"{counted(counts['total'], 'image')}, {counts['scored']:,} scored{verified} in this run."
+    if counts["other_files"]:
+        verified = f", {counts['other_verified']:,} verified in this run" if counts["other_verified"] else ""
+        yield f"{counted(counts['other_files'], 'other file')} guarded{verified}."
     yield from attention(counts, summary, summary["score"]["poor_below"] is not None)
     yield from kinds_not_judged(summary["not_judged"])
 
 
 def acceptance(found: Mapping[str, int]) -> Lines:
     if not any(found.values()):
-        yield "None of these is corrupted or gone, so nothing was changed."
+        yield "None of these is corrupted, in doubt or gone, so nothing was changed."
         return
     yield f"Accepted {counted(found['accepted'], 'file')}, and forgot {found['forgotten']:,} that had gone."
 

@@ -1,33 +1,36 @@
 """`accept`: take what an audit last saw of some files as good."""
 
 import logging
+import os
+from collections import Counter
 from typing import Any
 
-import pyarrow as pa
-
-from iqa_dask.audits.acceptance import accept_files, first_unknown
+from iqa_dask.audits.acceptance import accept_files
 from iqa_dask.audits.findings import FINDINGS
 from iqa_dask.audits.findings_table import count_findings
 from iqa_dask.audits.history import FILES, MASTERS, History
+from iqa_dask.audits.naming import find_names
 from iqa_dask.audits.stored import StoredAudit
 from iqa_dask.commands.options import AcceptOptions
 from iqa_dask.commands.signatures import takes
-from iqa_dask.database.connection import Database, open_database
+from iqa_dask.corpus.places import Place
+from iqa_dask.database.connection import Database, open_database, read_all
 from iqa_dask.errors import UsageError
 from iqa_dask.reports.report import Report
 from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.limits import recount_breaches
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import TEXT
+from iqa_dask.text import counted
 
+_SIDES = {FILES: "image", MASTERS: "reference"}
 log = logging.getLogger(__name__)
 
 
 @takes(AcceptOptions)
 def accept(options: AcceptOptions) -> dict[str, int]:
-    """End the findings `corrupted`, `conflicting` and `vanished` for some images or folders, as the audit names them.
+    """End the findings `corrupted`, `conflicting` and `vanished` for some files or folders, and a doubtful `damaged`.
 
-    The content that the last audit saw becomes the good one.
+    The content that the last audit saw becomes the good one. A file is named as the audit does, or by its path.
 
     Parameters
     ----------
@@ -50,7 +53,8 @@ def accept(options: AcceptOptions) -> dict[str, int]:
 
 
 def run(options: AcceptOptions) -> dict[str, int]:
-    names = [options.images] if isinstance(options.images, str) else list(options.images)
+    given = [options.images] if isinstance(options.images, str | os.PathLike) else options.images
+    names = list(map(os.fspath, given))
     if bool(names) == options.all:
         raise UsageError("Name the images to accept, or give --all; not both.")
     folder = ResultsFolder.find(Location.of(options.audits, options.out_options))
@@ -58,22 +62,28 @@ def run(options: AcceptOptions) -> dict[str, int]:
 
     with open_database(options.scratch, options.driver_memory) as database, folder.writing() as lease:
         latest = history.latest_summary()
-        baselines = {name: found for name in (FILES, MASTERS) if (found := history.baseline(database, latest, name))}
-        given = database.from_arrow("given", pa.table({"name": pa.array(names, TEXT)}))
-        if (unknown := first_unknown(given, list(baselines.values()))) is not None:
-            raise UsageError(f"The audit in {folder.location} knows no '{unknown}'; name it as findings.csv does.")
+        baselines = {name: kept for name in _SIDES if (kept := history.baseline(database, latest, name))}
+        places = {side: Place(**place) for side, place in latest.get("places", {}).items()}
+        found = {name: find_names(names, baseline, places.get(_SIDES[name])) for name, baseline in baselines.items()}
+        known = {position for table in found.values() for position in read_all(table)["position"].to_pylist()}
+        if unknown := [name for position, name in enumerate(names) if position not in known]:
+            raise UsageError(
+                f"The audit in {folder.location} knows no '{unknown[0]}'; name it as findings.csv or `list` does."
+            )
 
-        totals = {"accepted": 0, "forgotten": 0}
+        totals: Counter[str] = Counter()
         for name, baseline in baselines.items():
-            edited, counts = accept_files(baseline, None if options.all else given)
-            if any(counts.values()):
+            edited, counts = accept_files(baseline, None if options.all else found[name])
+            if counts["accepted"] or counts["forgotten"]:
                 lease.confirm()
                 history.remember(latest["run"], name, edited)
-            totals = {kind: totals[kind] + counts[kind] for kind in totals}
+            totals.update(counts)
         # Also if nothing was edited just now, since an earlier call may have been stopped right here.
         lease.confirm()
         _update_latest(database, folder, history, latest)
-    return totals
+    if totals["damaged"]:
+        log.warning(f"{counted(totals['damaged'], 'file stays', 'files stay')} damaged, since data is surely lost.")
+    return {"accepted": totals["accepted"], "forgotten": totals["forgotten"]}
 
 
 def _update_latest(database: Database, folder: ResultsFolder, history: History, summary: dict[str, Any]) -> None:
@@ -81,7 +91,8 @@ def _update_latest(database: Database, folder: ResultsFolder, history: History, 
     if (audit := StoredAudit.load(database, history, summary)) is None:
         return
     found = count_findings(audit.findings)
-    counts = summary["counts"] | {finding.name: found[finding.name] for finding in FINDINGS if finding.holds_while}
+    ended = [finding.name for finding in FINDINGS if finding.holds_while and finding.name in summary["counts"]]
+    counts = summary["counts"] | {name: found[name] for name in ended}
     if counts == summary["counts"]:
         return
     audit.summary.update(counts=counts, breaches=recount_breaches(summary["breaches"], counts))

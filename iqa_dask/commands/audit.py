@@ -12,9 +12,11 @@ from iqa_dask.audits.comparison import Comparison, RunInfo
 from iqa_dask.audits.duplicates.confirming import Confirmer
 from iqa_dask.audits.duplicates.groups import Duplicates
 from iqa_dask.audits.duplicates.standings import Standings
-from iqa_dask.audits.findings import FINDINGS, Evidence
+from iqa_dask.audits.findings import FINDINGS, RECOMMENDED_LIMITS, Evidence
 from iqa_dask.audits.findings_table import find_all
+from iqa_dask.audits.fixity.guard import Guard
 from iqa_dask.audits.history import History
+from iqa_dask.audits.notifier import Notice, Notifier
 from iqa_dask.audits.protection import Globs
 from iqa_dask.audits.sightings import files_seen, masters_seen, unlisted_folders
 from iqa_dask.audits.stored import StoredAudit
@@ -24,19 +26,21 @@ from iqa_dask.commands.options import AuditOptions
 from iqa_dask.commands.signatures import takes
 from iqa_dask.errors import UnfinishedError
 from iqa_dask.job.dry_run import DryRun
+from iqa_dask.job.faults import StorageFaults
 from iqa_dask.job.outcome import ExitStatus
 from iqa_dask.job.prepare import prepare_job
 from iqa_dask.job.run import Job
 from iqa_dask.metrics import registry
 from iqa_dask.reports.report import Report
 from iqa_dask.reports.thumbnails import update_thumbnails
-from iqa_dask.results.columns import INVENTORY, PERCEPTUAL_HASH, SKETCH
+from iqa_dask.results.columns import INVENTORY, PERCEPTUAL_HASH, SKETCH, TAGS
 from iqa_dask.storage.location import Location
 
 _BASELINE_IS_LOST = (
     "What the last audit remembered is lost, so corruption that stood or is new cannot be told; "
     "see its findings.csv under runs/. The next audit goes on from this one."
 )
+_Outcome = tuple[dict[str, Any], ExitStatus, Notice | None]
 log = logging.getLogger(__name__)
 
 
@@ -66,17 +70,25 @@ def audit(options: AuditOptions) -> dict[str, Any]:
 
 
 def run(options: AuditOptions) -> tuple[dict[str, Any], ExitStatus]:
-    share = parse_share(options.verify)
-    with _prepare(options) as job:
-        if not share and any(limit.name.endswith("corrupted") for limit in job.limits):
-            log.warning("Without --verify no unchanged file is read again, so the limit on corrupted can find little.")
-        with job.writing():
-            return _audit(job, options, share)
+    notifier = Notifier(options.notify, str(options.archive))
+    notifier.prepare()
+    if notifier and not options.fail_on:
+        log.warning(f"Without limits, only a failed run sends a notice; add --fail-on '{RECOMMENDED_LIMITS}'.")
+    try:
+        summary, exit_status, notice = _run(options)
+    except BaseException as error:
+        notifier.send(Notice.of_error(error, str(options.out)))
+        raise
+    if notice:
+        notifier.send(notice)
+    return summary, exit_status
 
 
 def dry_run(options: AuditOptions) -> DryRun:
     parse_share(options.verify)
+    Notifier(options.notify, str(options.archive)).prepare()
     with _prepare(options) as job:
+        Guard(job, options.other_files, options.checksums)
         return job.dry_run()
 
 
@@ -91,13 +103,25 @@ def _prepare(options: AuditOptions) -> AbstractContextManager[Job]:
         options.archive,
         options.out,
         required_metrics=[registry.FOR_AUDITS],
-        hidden_columns=[PERCEPTUAL_HASH, INVENTORY, SKETCH],
+        hidden_columns=[PERCEPTUAL_HASH, INVENTORY, SKETCH, TAGS],
         counts=COUNTS,
         graded_counts=[finding.name for finding in FINDINGS if finding.needs_grades],
+        keeps_left_out=True,
+        needs_images=not options.other_files,
     )
 
 
-def _audit(job: Job, options: AuditOptions, share: float) -> tuple[dict[str, Any], ExitStatus]:
+def _run(options: AuditOptions) -> _Outcome:
+    share = parse_share(options.verify)
+    with _prepare(options) as job:
+        guard = Guard(job, options.other_files, options.checksums)
+        if not share and any(limit.name.endswith("corrupted") for limit in job.limits):
+            log.warning("Without --verify no unchanged file is read again, so the limit on corrupted can find little.")
+        with job.writing():
+            return _audit(job, guard, options, share)
+
+
+def _audit(job: Job, guard: Guard, options: AuditOptions, share: float) -> _Outcome:
     started = datetime.now(UTC)
     history = history_of(options)
     database = job.database
@@ -110,38 +134,41 @@ def _audit(job: Job, options: AuditOptions, share: float) -> tuple[dict[str, Any
     old_masters = history.baseline(database, previous, names.MASTERS) or Baseline.empty(database)
     if previous and previous["format_version"] < names.FIRST_VERSION_WITH_INVENTORIES:
         log.warning("This audit reads every image once more, to record all that it holds. Later ones will not.")
-        job.retry_failed()  # a damaged file needs an inventory too
 
     # Score what is new or changed, and read a share of the rest again.
     verification = Verification(share, old_files, old_masters)
+    job.believe(old_files.accepted_payloads())
     rows = job.run(verification.choose)
+
+    # Hash the other files, and check the manifests.
+    unlisted = unlisted_folders(rows)
+    fixity = guard.run(rows, old_files, unlisted, share, history.hashes)
+    job.faults = StorageFaults(job.faults.outage or fixity.outage)
 
     # Compare the files and their masters with what was remembered.
     name = History.name(rows.plan.run, started)
     old_trend = previous["trend"] if previous else []
     kept_runs = [*(point["run"] for point in old_trend), name][-options.keep :]
     this_run = RunInfo(name, started, kept_runs[0], job.grading.identity)
-    unlisted = unlisted_folders(rows)
-    files = Comparison(
-        files_seen(rows, job.corpus.has_unique_names), old_files, unlisted, job.corpus.is_in_scope, this_run
-    )
+    seen = files_seen(rows, job.corpus.has_unique_names, fixity.files)
+    files = Comparison(seen, old_files, unlisted, guard.is_in_scope, this_run)
     old_files.table.drop()
     # Masters are seen only through their copies, so none is ever taken to have gone.
-    masters = Comparison(masters_seen(rows), old_masters, unlisted, lambda name: False, this_run)
+    masters = Comparison(masters_seen(rows), old_masters, unlisted, lambda *_: False, this_run)
 
     # Find the copies, and then the findings.
     confirmer = Confirmer(job, history.table(database, previous, names.CONFIRMED))
     standings = Standings(rows, job.corpus.reader, files.present, options.protect)
     duplicates = Duplicates(rows, files.present, standings, confirmer)
-    evidence = Evidence(rows, files, masters, duplicates.table, duplicates.conflicts, bool(job.faults.outage))
+    evidence = Evidence(rows, files, masters, duplicates.table, duplicates.conflicts, fixity, bool(job.faults.outage))
     findings = find_all(evidence, has_baseline)
 
     # Sum it up.
-    counts = count_all(rows, files, findings, job.scored, verification.count(rows))
+    counts = count_all(evidence, findings, job.scored, verification.count(rows))
     exit_status = ExitStatus.of(rows, job.faults, job.limits, counts)
     if previous and not has_baseline and not exit_status.problem:
         exit_status = replace(exit_status, problem=_BASELINE_IS_LOST)
-    summary = describe_run(this_run, job, rows, counts)
+    summary = describe_run(this_run, job, evidence, counts)
     summary["previous"] = previous["run"] if previous and has_baseline else None
     summary["breaches"] = exit_status.breaches
     summary["wasted_bytes"] = duplicates.wasted_bytes
@@ -170,4 +197,4 @@ def _audit(job: Job, options: AuditOptions, share: float) -> tuple[dict[str, Any
         unfinished = history.folder(name) / names.REPORT
         raise UnfinishedError(f"The audit is not finished, and {unfinished} has it so far: {job.faults.outage}")
     history.prune(kept_runs)
-    return summary, exit_status
+    return summary, exit_status, Notice.of_run(exit_status, findings, history.report)

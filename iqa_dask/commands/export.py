@@ -1,4 +1,4 @@
-"""`export`: results as one file, or as CSV on a stream."""
+"""`export`: results as one table, as CSV on a stream, or as a list of checksums."""
 
 import logging
 from collections.abc import Iterator
@@ -7,8 +7,12 @@ from typing import IO
 
 import pyarrow as pa
 
+from iqa_dask.audits.fixity.checksum_files import checksum_line
+from iqa_dask.audits.good_hashes import good_hashes
+from iqa_dask.audits.history import FILES, History
 from iqa_dask.commands.options import ExportOptions
-from iqa_dask.database.connection import SlicedTable, open_database
+from iqa_dask.corpus.names import unescaped
+from iqa_dask.database.connection import Database, SlicedTable, Table, open_database
 from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.job.calibration import load_calibration
 from iqa_dask.job.outputs import table_file
@@ -20,18 +24,21 @@ from iqa_dask.results.grading import covered_by
 from iqa_dask.results.summary import median_pixels
 from iqa_dask.results.table import score_attributes
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import numbers
+from iqa_dask.tables import TEXT, numbers
+from iqa_dask.text import counted
 
+_CHECKSUMS = ".sha256"
 log = logging.getLogger(__name__)
 
 
 def run(options: ExportOptions) -> None:
     folder = ResultsFolder.find(Location.of(options.results, options.source_options))
-    target: Location | IO[bytes]
-    if isinstance(options.to, str | PathLike):
-        target = table_file(Location.of(options.to, options.out_options), folder)
-    else:
-        target = options.to
+    target = Location.of(options.to, options.out_options) if isinstance(options.to, str | PathLike) else options.to
+    if isinstance(target, Location):
+        table_file(target, folder, also=[_CHECKSUMS])
+        if target.suffix == _CHECKSUMS:
+            _export_checksums(options, folder, target)
+            return
     with open_database(options.scratch, options.driver_memory) as database:
         table = folder.table(database)
         schema, slices = table.schema, table.slices()
@@ -42,6 +49,40 @@ def run(options: ExportOptions) -> None:
             write_table(target, schema, slices, database.new_file())
         else:
             _write_to_stream(target, as_csv(schema, slices, for_terminal=target.isatty()))
+
+
+def _export_checksums(options: ExportOptions, folder: ResultsFolder, target: Location) -> None:
+    """Write an audit's last good hashes, or the hashes of what a job scored."""
+    with open_database(options.scratch, options.driver_memory) as database:
+        plan = folder.plan(database)
+        if plan is None or not plan.places:
+            raise UsageError("These results name no files of their own, as of shards or a zarr store; export a table.")
+        history = History(folder.location)
+        if summary := history.previous():
+            if (baseline := history.baseline(database, summary, FILES)) is None:
+                raise UsageError(f"The last audit in {history.root} is incomplete; run it again first.")
+            hashes = good_hashes(baseline, _scored_hashes(database, folder, options) if options.where else None)
+        else:
+            hashes = _scored_hashes(database, folder, options)
+        if unknown := database.fetch_value(f"SELECT count(*) FROM {hashes} WHERE sha256 IS NULL"):
+            log.warning(f"{counted(unknown, 'file is', 'files are')} left out, since no good SHA-256 is known.")
+
+        own_name = target.below(plan.places["image"].file(""))
+        draft = database.new_file()
+        with draft.open("wb") as out:
+            for piece in hashes.slices(["image", "sha256"]):
+                files = ((unescaped(row["image"]), row["sha256"]) for row in piece.to_pylist())
+                out.writelines(checksum_line(sha256, path) for path, sha256 in files if sha256 and path != own_name)
+        target.upload(draft)
+
+
+def _scored_hashes(database: Database, folder: ResultsFolder, options: ExportOptions) -> Table:
+    table = folder.table(database)
+    columns = pa.schema({"image": TEXT, "sha256": TEXT})
+    chosen = map(Filter(options.where, table.schema).apply, table.slices())
+    rows = database.from_slices("scored", columns, (rows.select(columns.names).cast(columns) for rows in chosen))
+    query = f"SELECT DISTINCT image, nullif(sha256, '') AS sha256 FROM {rows} ORDER BY image"
+    return database.create_table_as("scored", query)
 
 
 def _with_opinions(table: SlicedTable, calibration: Calibration) -> tuple[pa.Schema, Iterator[pa.Table]]:

@@ -9,6 +9,7 @@ from typing import Any
 from iqa_dask.audits.duplicates.recheck import CopyChecker
 from iqa_dask.audits.findings import BY_NAME, FINDINGS
 from iqa_dask.audits.history import FIRST_VERSION_WITH_INVENTORIES, History
+from iqa_dask.audits.losses import WHOLE_ARCHIVE
 from iqa_dask.audits.sidecars import Sidecars
 from iqa_dask.audits.stored import StoredAudit
 from iqa_dask.commands.options import ListOptions
@@ -56,8 +57,9 @@ def run(options: ListOptions) -> Iterator[str]:
                 if doubt:
                     withheld[doubt] += 1
                     continue
-                file = places["reference" if row["is_master"] else "image"].file(row["image"])
-                if sidecars and not row["image"].endswith("/"):
+                name = "" if row["image"] == WHOLE_ARCHIVE else row["image"]
+                file = places["reference" if row["is_master"] else "image"].file(name)
+                if sidecars and row["is_image"]:
                     sidecars.write(file, row)
                 yield file.path if file.is_local else file.url
     for doubt, count in withheld.items():
@@ -92,6 +94,8 @@ def _files_with(audit: StoredAudit, wanted: Sequence[str]) -> Table:
             FROM {findings} SEMI JOIN asked USING (image, is_master) GROUP BY image, is_master
         )
         SELECT asked.*, list_sort(string_split(findings, ' ')) AS findings, described.score, causes,
+            NOT ends_with(asked.image, '/')
+                AND (is_master OR (own.image IS NOT NULL AND own.is_other IS NOT TRUE)) AS is_image,
             own.bytes, own.stamp, own.sha256,
             kept.bytes AS keeper_bytes, kept.stamp AS keeper_stamp, kept.sha256 AS keeper_sha256,
             coalesce(kept.corrupted_since, kept.damaged_since, kept.unreadable_since) IS NULL AS is_keeper_sound

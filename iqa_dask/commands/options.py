@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import IO, Annotated, Any
 
 from iqa_dask.errors import UsageError
@@ -78,7 +78,7 @@ class ExportOptions(DriverOptions):
     results: Results
     _: KW_ONLY
     to: Annotated[
-        Where | IO[bytes], Option("A .csv, .parquet or .jsonl file, or - for CSV on standard output.", "FILE")
+        Where | IO[bytes], Option("A .csv, .parquet, .jsonl or .sha256 file, or - for CSV on standard output.", "FILE")
     ]
     calibrated: Annotated[bool, Option("Add each metric's predicted opinion, from 0 to 100.")] = False
     where: Annotated[
@@ -209,12 +209,22 @@ class AuditOptions(ScoringOptions):
     protect: Annotated[
         Sequence[str], Option("Never call files that match waste, though they may be keepers. May be repeated.", "GLOB")
     ] = ()
+    other_files: Annotated[bool, Option("Also hash and verify videos, sidecars and all else that is no image.")] = False
+    checksums: Annotated[
+        Sequence[Where], Option("Check the files against what md5sum or sha256sum wrote. May be repeated.", "FILE")
+    ] = ()
+    notify: Annotated[
+        Sequence[str],
+        Option("An Apprise URL that is told of a passed limit or a failure. Default: $IQA_DASK_NOTIFY.", "URL"),
+    ] = field(default=(), repr=False)  # it holds a secret
 
     def __post_init__(self) -> None:
         super().__post_init__()
         # One string would otherwise be taken letter by letter.
-        globs = [self.protect] if isinstance(self.protect, str | os.PathLike) else self.protect
-        object.__setattr__(self, "protect", tuple(map(os.fspath, globs)))
+        for name in ("protect", "checksums", "notify"):
+            value = getattr(self, name)
+            values = [value] if isinstance(value, str | os.PathLike) else value
+            object.__setattr__(self, name, tuple(map(os.fspath, values)))
         if self.keep < 1:
             raise UsageError(f"--keep must be at least 1, not {self.keep}.")
 
@@ -222,10 +232,12 @@ class AuditOptions(ScoringOptions):
 @dataclass(frozen=True)
 class AcceptOptions(DriverOptions):
     audits: Audits
-    images: Annotated[str | Sequence[str], Option("Images or folders, as findings.csv names them.", "NAME")] = ()
+    images: Annotated[
+        str | Sequence[str], Option("Files or folders, as findings.csv names them or `list` prints them.", "NAME")
+    ] = ()
     _: KW_ONLY
     all: Annotated[
-        bool, Option("Accept every file that is corrupted or conflicting, and forget all that have gone.")
+        bool, Option("Accept every file that is corrupted, conflicting or in doubt, and forget all that have gone.")
     ] = False
     out_options: OutStorage = None
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
+from iqa_dask.corpus.listing import FolderListing
 from iqa_dask.database.connection import Database, Table
 from iqa_dask.database.spool import Spool
 from iqa_dask.errors import ONCE, RowError
@@ -111,6 +112,7 @@ class Corpus:
     is_in_scope: Callable[[str], bool] | None = None  # whether a file of this name would have been listed
     unfinished: Listing | None = None  # that is still going on, so that `rows` has only the files so far
     match: str | None = None  # the pattern that paired it
+    folder_listing: FolderListing | None = None  # which knows what else lies among the images
 
     @property
     def database(self) -> Database:

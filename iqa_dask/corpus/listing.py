@@ -11,7 +11,7 @@ from iqa_dask.corpus.litter import Litter
 from iqa_dask.corpus.match import Match
 from iqa_dask.corpus.names import escaped, unescaped
 from iqa_dask.corpus.shard_formats import shard_format
-from iqa_dask.database.connection import Database
+from iqa_dask.database.connection import Database, Table
 from iqa_dask.errors import UsageError
 from iqa_dask.images.formats import EXTENSIONS, extension_of
 from iqa_dask.options.shared import Selection
@@ -24,7 +24,9 @@ _NEVER_IMAGES = {
     **dict.fromkeys(["xmp", "aae", "thm", "pp3", "dop", "json", "xml", "txt", "md", "csv", "ini", "db"], "sidecars"),
     **dict.fromkeys(["mp4", "mov", "avi", "mkv", "m4v", "mts", "m2ts", "mpg", "3gp", "wmv", "webm", "lrv"], "videos"),
 }
-OTHER_FILES, OWN_OUTPUT, ARCHIVES = "other files", "iqa-dask output", "archives"
+OTHER_FILES, OWN_OUTPUT, ARCHIVES, EXCLUDED = "other files", "iqa-dask output", "archives", "excluded"
+CONTENT_KINDS = ("videos", "sidecars", ARCHIVES, OTHER_FILES)
+"""What is left out only for being no image. The rest is litter, or was excluded."""
 _LISTED = pa.schema(
     {
         "name": TEXT,
@@ -36,6 +38,9 @@ _LISTED = pa.schema(
         "wanted": TEXT,  # what --match finds in the name
     }
 )
+_LEFT_OUT = pa.schema(
+    {"name": TEXT, "size": pa.int64(), "stamp": pa.int64(), "problem": TEXT, "archived": pa.bool_(), "kind": TEXT}
+)
 _ROWS_PER_APPEND = 20_000
 _SECONDS_PER_APPEND = 0.5
 
@@ -43,7 +48,14 @@ _SECONDS_PER_APPEND = 0.5
 class FolderListing:
     """What is left out is counted in `skipped`, but for what lies in `outside` or beyond the glob."""
 
-    def __init__(self, database: Database, source: Location, selection: Selection, outside: Location | None = None):
+    def __init__(
+        self,
+        database: Database,
+        source: Location,
+        selection: Selection,
+        outside: Location | None = None,
+        keeps_left_out: bool = False,
+    ) -> None:
         self.folder, pattern = source, ""
         # A name with brackets or stars is a glob only if nothing is there under that very name.
         if (glob := split_glob(source)) and not next(source.walk(), None):
@@ -59,6 +71,8 @@ class FolderListing:
         self._hidden = f"{hidden}/" if hidden else None
         self._files = database.create_table("listed", _LISTED)
         self._outputs = database.create_table("outputs", pa.schema({"prefix": TEXT}))
+        self._left_out = database.create_table("left_out", _LEFT_OUT) if keeps_left_out else None
+        self._left_out_rows: list[tuple[object, ...]] = []
         self._skipped: Counter[str] = Counter()
         self._failure: Exception | None = None
         self._thread = threading.Thread(target=self._list, daemon=True)
@@ -81,6 +95,19 @@ class FolderListing:
             WHERE {self._files}.rowid < {self.count}
         )"""
 
+    @property
+    def left_out(self) -> str:
+        """Write SQL for every other file that is not our own output, with its `kind`, if the listing keeps those."""
+        return f"(FROM {self._left_out} ANTI JOIN {self._outputs} ON starts_with(name, prefix))"
+
+    def exclude_all_but(self, rows: Table) -> None:
+        """Record as left out the images that a corpus does not have, such as references that share their folder."""
+        if self._left_out is not None:
+            self._database.execute(
+                f"""INSERT INTO {self._left_out} SELECT name, size, stamp, problem, archived, '{EXCLUDED}'
+                FROM {self.files} ANTI JOIN {rows} ON name = image"""
+            )
+
     def skipped(self) -> Counter[str]:
         """Count what was left out, by kind, once the listing has ended."""
         kept = self._database.fetch_value(f"SELECT count(*) FROM {self.files}") if len(self._outputs) else self.count
@@ -88,6 +115,11 @@ class FolderListing:
 
     def is_in_scope(self, name: str) -> bool:
         return self._left_out_as(unescaped(name)) is None
+
+    def kind_of(self, name: str) -> str | None:
+        """Name the kind under which a file would be left out, or return None for an image."""
+        kind = self._left_out_as(unescaped(name))
+        return EXCLUDED if kind == "" else kind
 
     def drop(self) -> None:
         self._files.drop()
@@ -98,7 +130,7 @@ class FolderListing:
             for entry in self.folder.walk():
                 if row := self._row(entry):
                     rows.append(row)
-                if len(rows) >= _ROWS_PER_APPEND or time.monotonic() > due:
+                if len(rows) + len(self._left_out_rows) >= _ROWS_PER_APPEND or time.monotonic() > due:
                     self._append(rows)
                     rows, due = [], time.monotonic() + _SECONDS_PER_APPEND
             self._append(rows)
@@ -108,6 +140,9 @@ class FolderListing:
     def _append(self, rows: list[tuple[object, ...]]) -> None:
         self._files.append(from_rows(rows, _LISTED))
         self.count += len(rows)
+        if self._left_out is not None and self._left_out_rows:
+            self._left_out.append(from_rows(self._left_out_rows, _LEFT_OUT))
+            self._left_out_rows = []
 
     def _row(self, entry: Entry) -> tuple[object, ...] | None:
         path = entry.path
@@ -122,6 +157,9 @@ class FolderListing:
                 self.archives.append(entry)
             elif kind:
                 self._skipped[kind] += 1
+            if self._left_out is not None and path and not path.endswith("/"):
+                facts = entry.size, entry.stamp, entry.problem or None, entry.archived
+                self._left_out_rows.append((escaped(path), *facts, kind or EXCLUDED))
             return None
         name, status = escaped(path), None
         if entry.problem:
@@ -139,7 +177,7 @@ class FolderListing:
         # Whether an archive has what --include wants shows only inside it.
         may_hold_images = is_unlisted_folder or (self._selection.open_archives and bool(shard_format(path)))
         if self._excluded(path) or (self._selection.include and not may_hold_images and not self._included(path)):
-            return "excluded"
+            return EXCLUDED
         if kind := self._litter.kind(path):
             return kind
         extension = extension_of(path)

@@ -5,7 +5,9 @@ from functools import cached_property
 from os import PathLike
 from typing import Any
 
+from iqa_dask.corpus.corpus import Corpus
 from iqa_dask.corpus.globs import split_glob
+from iqa_dask.corpus.listing import CONTENT_KINDS, FolderListing, nothing_in
 from iqa_dask.database.connection import Database
 from iqa_dask.options.shared import Selection
 from iqa_dask.storage.base import Entry
@@ -23,6 +25,8 @@ class SourceRequest:
     selection: Selection
     data_range: float | None = None
     patience: float | None = None  # seconds after which a listing may go on in the background
+    keeps_left_out: bool = False  # a folder's listing also records the files that are no images
+    needs_images: bool = True  # or else those files are enough
 
     @property
     def is_path(self) -> bool:
@@ -37,3 +41,13 @@ class SourceRequest:
     def is_glob(self) -> bool:
         """Tell whether the source is a pattern, which it is only if nothing has that very name."""
         return split_glob(self.location) is not None and next(self.location.walk(), None) is None
+
+    def list_folder(self) -> FolderListing:
+        """Start to list the source as a folder."""
+        return FolderListing(self.database, self.location, self.selection, self.reference, self.keeps_left_out)
+
+    def check_not_empty(self, corpus: Corpus) -> None:
+        """Refuse a source that has nothing to work on."""
+        has_enough = not self.needs_images and any(corpus.skipped[kind] for kind in CONTENT_KINDS)
+        if not has_enough and not len(corpus.rows):
+            raise nothing_in(self.location, corpus.skipped)

@@ -15,6 +15,7 @@ from iqa_dask.engine.fetcher import Content, Fetcher, fetch_one
 from iqa_dask.engine.worker import blame_item
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened
+from iqa_dask.images.inventory.inventory import Inventory
 from iqa_dask.images.shrinking import SMALL_SIDE
 from iqa_dask.images.sizes import fitting
 from iqa_dask.metrics.base import Metric, Score, UndefinedError
@@ -122,9 +123,10 @@ class _RowScorer:
         metrics = assignment.metrics_in(needs)
         computed = assignment.computed_in(needs)
         from_picture = [column for column in computed if isinstance(column, FromPicture)]
-        for column in computed:
-            if isinstance(column, FromBytes):
-                record.set_computed(column, column.compute(content.data if isinstance(content.data, bytes) else b""))
+        if from_bytes := [column for column in computed if isinstance(column, FromBytes)]:
+            inventory = Inventory(content.data if isinstance(content.data, bytes) else b"")
+            for wanted in from_bytes:
+                record.set_computed(wanted, wanted.compute(inventory))
         if computed and not metrics and not from_picture:
             return []
 

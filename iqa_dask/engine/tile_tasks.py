@@ -11,6 +11,7 @@ from iqa_dask.corpus.sources.pixel_store import PixelReader, Stamps
 from iqa_dask.engine.assignment import Assignment, Needs, undefined_score
 from iqa_dask.engine.fetcher import fetch_one, storage_row_error
 from iqa_dask.images.decode import Opened
+from iqa_dask.images.inventory.inventory import Inventory
 from iqa_dask.images.shrinking import box_shrink
 from iqa_dask.images.sizes import Fit
 from iqa_dask.metrics.base import Metric, Parts, Score, UndefinedError, join
@@ -114,7 +115,8 @@ def pool(assignment: Assignment, needs: Needs, *tiles: Measured) -> tuple[list[S
         if computed := assignment.computed_in(needs):
             (small,) = join([(tile.small,) for tile in tiles])
             # A file's columns were computed when it was read, so these rows are arrays, which have no bytes.
-            values = [one.compute(small) if isinstance(one, FromPicture) else one.compute(b"") for one in computed]
+            empty = Inventory(b"")
+            values = [one.compute(small) if isinstance(one, FromPicture) else one.compute(empty) for one in computed]
     return scores, values
 
 

@@ -1,5 +1,6 @@
 """The one decoder: upright, opaque sRGB pixels, or a reason."""
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +14,9 @@ from iqa_dask.images.exif import upright
 from iqa_dask.images.extras import absent_extras
 from iqa_dask.images.formats import FORMATS, format_of, open_header, unrecognised
 from iqa_dask.images.header import Header
-from iqa_dask.images.refusals import damaged, unsupported
+from iqa_dask.images.inventory.inventory import Inventory, sketch_column
+from iqa_dask.images.inventory.sketch import IDENTITY_BYTES
+from iqa_dask.images.refusals import damaged, doubtful, unsupported
 from iqa_dask.metrics.picture import standard_pixels
 from iqa_dask.options.shared import DecodingOptions
 from iqa_dask.text import in_bytes
@@ -25,9 +28,13 @@ _VIEW_MARGIN = 1.5  # JPEG's own scaling is soft, so the last step down is left 
 class Rules(DecodingOptions):
     """The options of decoding, and what follows from them."""
 
+    accepted: frozenset[bytes] = frozenset()  # the payloads of doubtful files that their owner has accepted
+
     def condition(self, name: str) -> str:
         """Return what a row records when this rule decided its outcome."""
         value = getattr(self, name)
+        if name == "accepted":
+            value = hashlib.sha256(b"".join(sorted(value))).hexdigest()[:16]
         return f"{name}={value:.17g}" if isinstance(value, int | float) else f"{name}={value}"
 
     @property
@@ -55,6 +62,7 @@ class Opened:
 
     def __init__(self, content: bytes | Array | Header, rules: Rules, name: str = "") -> None:
         self._rules, self._is_file = rules, isinstance(content, bytes)
+        self._data = content if isinstance(content, bytes) else b""
         self.depends: set[str] = set()
         if isinstance(content, bytes):
             if (format := format_of(content)) is None:
@@ -84,6 +92,8 @@ class Opened:
         shrink = (header.height * header.width / view) ** 0.5 / _VIEW_MARGIN if view else 1
         with self._explaining():
             samples = header.load(shrink)
+            if header.is_doubtful:
+                self._check_accepted()
             samples = samples.astype(samples.dtype.newbyteorder("="), copy=False)
             samples = self._in_range(samples if samples.ndim == 3 else samples[..., None])
             pixels = upright(opaque_srgb(samples, header), header.orientation)
@@ -94,6 +104,11 @@ class Opened:
         if header.orientation > 1:
             header.notes.append(f"EXIF orientation {header.orientation} applied")
         return pixels
+
+    def _check_accepted(self) -> None:
+        if sketch_column(Inventory(self._data))[:IDENTITY_BYTES] not in self._rules.accepted:
+            raise doubtful(self._rules.condition("accepted"))
+        self._header.notes.append("accepted by its owner")
 
     def _in_range(self, samples: Array) -> Array:
         """Return the samples as uint8 or uint16, or as float32 from 0 to 255.

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from iqa_dask.arrays import Array
 from iqa_dask.images.colour_spaces import ColourSpace
 
+SPARE_DATA_NOTE = "spare data ignored"
+
 
 @dataclass
 class Header:
@@ -24,4 +26,5 @@ class Header:
     cmyk: bool = False
     premultiplied: bool = False
     several_frames: bool = False
+    is_doubtful: bool = False  # `load` gave a whole picture, but found signs that data was lost
     notes: list[str] = field(default_factory=list)

@@ -30,9 +30,7 @@ class StorageFaults:
             return cls()
         failures = _count_failures(rows, records)
         count = failures["count"]
-        total = len(rows)
-        are_few = count <= max(_FEW_FILES, total * _FEW_PERCENT / 100) and 2 * count <= total
-        may_be_their_own = are_few and not failures["folders"] and not failures["transient"]
+        may_be_their_own = are_few(count, len(rows)) and not failures["folders"] and not failures["transient"]
         if not count or (may_be_their_own and _can_read_another(rows, reader)):
             return cls()
         if failures["folders"]:
@@ -40,6 +38,10 @@ class StorageFaults:
         else:
             what = f"{counted(count, 'file')} could not be read"
         return cls(f"{what}. The first is {failures['first']}")
+
+
+def are_few(failures: int, files: int) -> bool:
+    return failures <= max(_FEW_FILES, files * _FEW_PERCENT / 100) and 2 * failures <= files
 
 
 def _count_failures(rows: ScoredRows, records: Table) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """What a finished job comes to: the limits that it passed, or why it does not count as finished."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -19,6 +20,11 @@ class ExitStatus:
     breaches: list[str]
     problem: str  # why the job does not count as finished, if it does not
 
+    @property
+    def breached_names(self) -> list[str]:
+        """Name the count or the metric of each limit that was passed."""
+        return [re.split("[<>]", breach)[0] for breach in self.breaches]
+
     @classmethod
     def of(
         cls, rows: ScoredRows, faults: StorageFaults, limits: Sequence[Limit], counts: Mapping[str, int]
@@ -34,7 +40,7 @@ class ExitStatus:
                 breaches.append(breach)
             # A limit that no image could pass must not read as one that every image kept.
             unscored = _count_unscored(rows, limit)
-            if unscored == counts["total"]:
+            if unscored and unscored == counts["total"]:
                 unjudged.append(limit)
             elif unscored:
                 left_out = counted(unscored, "image that has", "images that have")
@@ -52,7 +58,7 @@ def _count_unscored(rows: ScoredRows, limit: Limit) -> int:
 def _find_problem(rows: ScoredRows, faults: StorageFaults, unjudged: Sequence[Limit]) -> str:
     if faults.outage:
         return f"The job is not finished, since {faults.outage}"
-    if not rows.count("has_value"):
+    if len(rows) and not rows.count("has_value"):
         (first,) = rows.take([0], "image", "reason").to_pylist()
         return f"No image has a score. {first['image']}: {first['reason']}"
     if unjudged:

@@ -1,5 +1,6 @@
 """The places that a command writes to. They are checked before the work; models and pages replace only their kind."""
 
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
@@ -25,8 +26,8 @@ def page_file(file: Location) -> Location:
     return _replaceable(file, "an iqa-dask report", b'<meta name="generator" content="iqa-dask')
 
 
-def table_file(file: Location, results: ResultsFolder) -> Location:
-    check_suffix(file.suffix)
+def table_file(file: Location, results: ResultsFolder, also: Sequence[str] = ()) -> Location:
+    check_suffix(file.suffix, also)
     file.check_writable()
     if results.owns(file):
         raise UsageError(f"{file} is part of the results themselves; choose another name.")

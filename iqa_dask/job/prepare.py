@@ -35,10 +35,13 @@ def prepare_job(
     hidden_columns: Sequence[Computed] = (),
     counts: Collection[str] = ROW_COUNTS,
     graded_counts: Collection[str] = ("poor",),
+    keeps_left_out: bool = False,
+    needs_images: bool = True,
 ) -> Iterator[Job]:
     """Check the options and begin the listing. The job's database lasts as long as the block.
 
-    `counts` are those that --fail-on may limit, and `graded_counts` those of them that need a scale of quality.
+    `counts` are those that --fail-on may limit, and `graded_counts` those of them that need a scale of quality. The
+    last two are those of `SourceRequest`.
     """
     # Whatever can be checked is checked before the listing, which may be long.
     check_metrics(options, options.out_options)
@@ -49,7 +52,9 @@ def prepare_job(
         inspect(folder.location, "results")
 
     with open_database(options.scratch, options.driver_memory) as database:
-        corpus = start_listing(database, options, source, options.reference, _LISTING_PATIENCE)
+        corpus = start_listing(
+            database, options, source, options.reference, _LISTING_PATIENCE, keeps_left_out, needs_images
+        )
         metrics = choose_metrics(options, corpus.has_references, options.out_options, required_metrics)
         results_with_backbone = folder.location if folder and folder.has_used_backbone else None
         metrics = load_weights_or_fall_back(metrics, options.weights, results_with_backbone)

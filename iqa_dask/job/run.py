@@ -79,9 +79,9 @@ class Job:
             stack.enter_context(self.runner)
             yield
 
-    def retry_failed(self) -> None:
-        """Have the run try failed rows again, as --retry-failed does."""
-        self.options = replace(self.options, retry_failed=True)
+    def believe(self, accepted: frozenset[bytes]) -> None:
+        """Have the run score the files with these payloads, though they may be damaged."""
+        self.rules = replace(self.rules, accepted=accepted)
 
     def run(self, choose_rereads: Callable[[ScoredRows], Table] | None = None) -> ScoredRows:
         """Score what is not done, and publish the table. `choose_rereads` picks done rows to be read and checked."""

@@ -16,7 +16,13 @@ from iqa_dask.storage.location import Location, Where
 
 
 def start_listing(
-    database: Database, options: JobOptions, source: Any, reference: Where | None, patience: float | None = None
+    database: Database,
+    options: JobOptions,
+    source: Any,
+    reference: Where | None,
+    patience: float | None = None,
+    keeps_left_out: bool = False,
+    needs_images: bool = True,
 ) -> Corpus:
     """Open a source. After `patience` seconds its listing may be unfinished, and shards are not yet indexed."""
     reference_options = options.source_options if options.reference_options is None else options.reference_options
@@ -28,6 +34,8 @@ def start_listing(
         selection=options.extract(Selection),
         data_range=options.data_range,
         patience=patience,
+        keeps_left_out=keeps_left_out,
+        needs_images=needs_images,
     )
     corpus = open_corpus(request)
     mention_left_out(corpus)

@@ -79,7 +79,8 @@ class Options:
 
     def extract(self, group: type[Group]) -> Group:
         """Copy one group's options, so that they can travel to a worker without a client or a callback."""
-        return group(**{field.name: getattr(self, field.name) for field in fields(group)})
+        names = [field.name for field in fields(group) if hasattr(self, field.name)]
+        return group(**{name: getattr(self, name) for name in names})
 
 
 def parameters_of(options: type[Options]) -> list[Parameter]:

@@ -19,15 +19,17 @@ def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None, is_gra
 
 
 def _storage_troubles(counts: Counter[str], audit: Mapping[str, Any] | None) -> Iterator[str]:
-    known = counts["removed"] + counts["total"] - counts["new"]
-    if 2 * counts["removed"] > known:
-        yield f"Most of the archive has vanished: {counts['removed']:,} of {known:,} files. Is a disk not mounted?"
+    known = counts["removed"] + counts["total"] + counts["other_files"] - counts["new"]
+    if 2 * counts["lost"] > known:
+        yield f"Most of the archive has vanished: {counts['lost']:,} of {known:,} files. Is a disk not mounted?"
     if audit and not audit["finished"]:
         yield "The storage failed, so this audit is not finished; run it again."
     elif counts["unavailable"] and not audit:
         yield f"{counted(counts['unavailable'], 'file')} could not be read; see the reasons."
     if counts["unseen"]:
         yield f"{counted(counts['unseen'], 'file was', 'files were')} not checked, in folders that cannot be listed."
+    if counts["busy"]:
+        yield f"{counted(counts['busy'], 'file was', 'files were')} being written, and so not checked."
 
 
 def _finding_sentences(counts: Counter[str], is_compared: bool) -> Iterator[str]:
@@ -51,6 +53,9 @@ def _how_new(newly: int, count: int) -> str:
 def _remarks(counts: Counter[str], audit: Mapping[str, Any]) -> Iterator[str]:
     if counts["archived"]:
         yield f"{counted(counts['archived'], 'object is', 'objects are')} in cold storage, and cannot be verified."
+    if counts["unguarded"]:
+        files = counted(counts["unguarded"], "file that is no image", "files that are no images")
+        yield f"Nothing guards {files} ({in_bytes(audit['unguarded_bytes'])}); --other-files would."
     occurring = [finding for finding in FINDINGS if counts[finding.name]]
     if waste := [finding for finding in occurring if finding.is_waste]:
         copies = " and ".join(counted(counts[finding.name], *finding.subjects) for finding in waste)

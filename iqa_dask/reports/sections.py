@@ -30,9 +30,9 @@ class Excerpt:
 
 def findings(table: Table, section: str) -> Excerpt:
     """Take some of each finding that is declared for this section."""
-    # A graver finding stands for `changed` too.
-    of_one_kind = f"""FROM {table} WHERE finding = $name AND NOT (finding = 'changed' AND image IN (
-        SELECT image FROM {table} WHERE finding IN ('newly_corrupted', 'newly_damaged', 'worse')
+    # A graver finding stands for `changed` or `removed` too.
+    of_one_kind = f"""FROM {table} WHERE finding = $name AND NOT (finding IN ('changed', 'removed') AND image IN (
+        SELECT image FROM {table} WHERE finding IN ('newly_corrupted', 'newly_damaged', 'worse', 'lost')
     ))"""
     counts = count_findings(table)
     occurring = [finding for finding in FINDINGS if finding.section == section and counts[finding.name]]

@@ -10,7 +10,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from iqa_dask.images.inventory.inventory import inventory_column, sketch_column
+from iqa_dask.images.inventory.inventory import Inventory, inventory_column, sketch_column
+from iqa_dask.images.inventory.tags import tags_column
 from iqa_dask.images.perceptual_hash import perceptual_hash
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.tables import TEXT
@@ -67,9 +68,12 @@ class FromPicture(_Computed):
 
 @dataclass(frozen=True, kw_only=True)
 class FromBytes(_Computed):
-    """`compute` gets the file before it is decoded, so a damaged one has a value too. A zarr array gives no bytes."""
+    """`compute` gets the file's bytes and parts before it is decoded, so a damaged one has a value too.
 
-    compute: Callable[[bytes], Any]
+    A zarr array gives no bytes.
+    """
+
+    compute: Callable[[Inventory], Any]
 
 
 Computed = FromPicture | FromBytes
@@ -94,6 +98,13 @@ SKETCH = FromBytes(
     "What files share that differ in a few bytes outside their metadata",
     is_shown=False,
     compute=sketch_column,
+)
+TAGS = FromBytes(
+    "tags",
+    pa.large_binary(),
+    "Hashes of what its metadata says on each subject, by which tagging is told from rot",
+    is_shown=False,
+    compute=tags_column,
 )
 
 # In the table's order. Scores stand before `notes`, labels before `poor`, and a manifest's columns after it.
@@ -125,6 +136,7 @@ COLUMNS: tuple[Column, ...] = (
     PERCEPTUAL_HASH,
     INVENTORY,
     SKETCH,
+    TAGS,
 )
 
 SHOWN = tuple(column for column in COLUMNS if column.is_shown)

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +32,10 @@ def write_table(file: Location, schema: pa.Schema, slices: Iterable[pa.Table], d
     draft.unlink()
 
 
-def check_suffix(suffix: str) -> None:
-    if suffix not in (".csv", ".parquet", ".jsonl"):
-        raise UsageError(f"Tables cannot be written as '{suffix}'; end the name with .csv, .parquet or .jsonl.")
+def check_suffix(suffix: str, also: Sequence[str] = ()) -> None:
+    *others, last = known = (".csv", ".parquet", ".jsonl", *also)
+    if suffix not in known:
+        raise UsageError(f"Tables cannot be written as '{suffix}'; end the name with {', '.join(others)} or {last}.")
 
 
 def _strict_json(record: dict[str, Any]) -> dict[str, Any]:

@@ -78,7 +78,7 @@ class ResultsFolder:
     def owns(self, file: Location) -> bool:
         """Tell whether a file is part of these results, so that an export must not replace it."""
         path = file.below(self.location) or ""
-        return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "shards/", "runs/", "latest/"))
+        return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "shards/", "hashes/", "runs/", "latest/"))
 
     @contextmanager
     def writing(self) -> Iterator[Lease]:

@@ -16,7 +16,7 @@ from iqa_dask.results.columns import COMPUTED, IN_EVERY_RECORD, KEY, OUTPUT_TYPE
 from iqa_dask.tables import TEXT, ArrowColumn
 
 # Conditions, beside ONCE and those of the options.
-FAILED = "failed=2"  # holds unless --retry-failed is given; raise its number to have every failed row tried once more
+FAILED = "failed=3"  # holds unless --retry-failed is given; raise its number to have every failed row tried once more
 OF_THIS_FILE = "of-this-file"  # with ONCE: the storage answered, but not with this file
 ARCHIVED = "archived"  # with ONCE: it is in cold storage, and was not asked for
 

@@ -1,6 +1,7 @@
 """Archives of tiny files, and what befalls them."""
 
 import csv
+import io
 import os
 from collections import defaultdict
 from pathlib import Path
@@ -15,6 +16,12 @@ def write(file, seed):
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_bytes(encoded(np.random.default_rng(seed).integers(256, size=(24, 24), dtype=np.uint8), "BMP"))
     os.utime(file, ns=(0, 1_700_000_000 * 10**9 + 1_000_001 * (seed + 1)))
+    return file
+
+
+def write_other(file, seed=0, size=3000):
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_bytes(np.random.default_rng(seed).bytes(size))
     return file
 
 
@@ -35,7 +42,7 @@ def rot(file, place=-1):
 def findings(audits):
     """For each kind, each image's row."""
     found = defaultdict(dict)
-    for row in csv.DictReader((audits / "latest/findings.csv").read_text().splitlines()):
+    for row in csv.DictReader(io.StringIO((audits / "latest/findings.csv").read_bytes().decode())):
         found[row["finding"]][row["image"]] = row
     return found
 

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from iqa_dask.metrics import registry
+from tests.audits.archives import findings
 
 
 @pytest.fixture
@@ -16,6 +17,20 @@ def quickly(monkeypatch):
 def archive(tmp_path):
     (tmp_path / "archive").mkdir()
     return tmp_path / "archive"
+
+
+@pytest.fixture
+def night(archive, cli, quickly):
+    """Runs an audit that rereads all, and returns its findings, but for those of quality and waste."""
+
+    def night(*flags, code=0):
+        night.result = cli("audit", archive, "--out", "audits", "--json", "--verify", "1", *flags, code=code)
+        night.counts = night.result.json["counts"]
+        night.found = findings(Path("audits"))
+        others = ("poor", "partial", "duplicate", "near_duplicate", "newly_corrupted")
+        return {kind: sorted(rows) for kind, rows in night.found.items() if kind not in others}
+
+    return night
 
 
 @pytest.fixture

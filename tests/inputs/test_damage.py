@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened, Rules
 from iqa_dask.images.readers import raw
-from iqa_dask.images.readers.jpeg_integrity import tidied
+from iqa_dask.images.readers.jpeg_integrity import Doubt, tidied
 from tests.support.commands import ROOT
 from tests.support.damage import FAULTS, FORMATS, outcomes
 from tests.support.pictures import crop, encoded
@@ -65,7 +65,7 @@ def test_a_picture_that_is_really_half_black_is_whole(name):
 def test_the_walk_through_a_jpeg_ends_where_libjpeg_stopped_writing(kind):
     for size in (1, 17, 120):
         data = encoded(PICTURE[:size, : size + 9], "JPEG", **JPEGS[kind])
-        assert tidied(data) == (data, [])
+        assert tidied(data) == (data, [], Doubt.NONE)
 
 
 @pytest.mark.parametrize("kind", JPEGS)

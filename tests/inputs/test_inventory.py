@@ -40,8 +40,8 @@ def test_tagging_leaves_the_payload_alone_and_is_recorded(form):
     file = tagged(
         PIXELS, form, exif({270: "Harbour"}, {36867: "2021:05:01 10:00:00", 37521: "250"}), xmp(keywords("a"))
     )
-    assert sketch_column(file) == sketch_column(PLAIN[form]) != b""
-    record = json.loads(inventory_column(file))
+    assert sketch_column(Inventory(file)) == sketch_column(Inventory(PLAIN[form])) != b""
+    record = json.loads(inventory_column(Inventory(file)))
     assert (record["says"], record["taken"]) == (["a capture time", "a caption", "keywords"], "2021-05-01 10:00:00.25")
     assert sum(size for role, _, size, _ in record["parts"] if role == "picture") == len(Inventory(file).payload)
 
@@ -68,7 +68,7 @@ def test_metadata_that_cannot_be_read_is_known_by_its_hash():
 def test_any_damage_still_gives_an_inventory(form, place, noise, is_cut):
     file = tagged(PIXELS, form, exif({270: "Harbour"}, gps={1: "N"}), xmp(keywords("a")))
     damaged = file[:place] + noise + (b"" if is_cut else file[place + len(noise) :])
-    assert set(json.loads(inventory_column(damaged))) == {"parts", "says", "taken", "garbled"}
+    assert set(json.loads(inventory_column(Inventory(damaged)))) == {"parts", "says", "taken"}
 
 
 @pytest.mark.slow

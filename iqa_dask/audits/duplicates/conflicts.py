@@ -6,7 +6,7 @@ import pyarrow as pa
 from iqa_dask.audits.duplicates.confirming import Confirmer
 from iqa_dask.corpus.corpus import FILE_COLUMNS
 from iqa_dask.database.connection import Table
-from iqa_dask.images.inventory.sketch import LAYOUT, STRIPES
+from iqa_dask.images.inventory.sketch import LAYOUT, RUNS, STRIPES
 from iqa_dask.results.rows import ScoredRows
 
 _STRIPES = [f"stripe_{number}" for number in range(STRIPES)]
@@ -59,7 +59,8 @@ def _sketches(rows: ScoredRows, present: Table) -> Table:
 def _unpacked(stored: pa.Table) -> pa.Table:
     packed = stored["sketch"].combine_chunks().cast(pa.binary(LAYOUT.itemsize))
     sketches = np.frombuffer(packed.buffers()[1] or b"", LAYOUT, len(packed), packed.offset * LAYOUT.itemsize)
-    return pa.table([stored["row"], sketches["size"], sketches["whole"], *sketches["stripes"].T], schema=_SKETCHES)
+    columns = [stored["row"], sketches["size"], sketches["whole"], *sketches["stripes"].T]
+    return pa.table(columns, schema=_SKETCHES).filter(sketches["size"] >= RUNS)
 
 
 def _members(rows: ScoredRows, present: Table, distinct: Table) -> Table:

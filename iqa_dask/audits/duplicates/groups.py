@@ -25,7 +25,7 @@ class Duplicates:
         self._rows = rows
         self._database = rows.database
         self.conflicts = find_conflicts(rows, present, confirmer)
-        self._present = f"(FROM {present} ANTI JOIN {self.conflicts} USING (row))"
+        self._present = f"(FROM {present} ANTI JOIN {self.conflicts} USING (row) WHERE NOT is_other)"
         twins = find_twins(self._present, standings, rows)
         members = find_clusters(self._present, twins, standings, rows)
         self._verdicts = confirmer.confirm(members, "compare_cluster", "may be copies of each other")

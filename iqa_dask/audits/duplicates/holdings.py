@@ -7,10 +7,12 @@ from xxhash import xxh3_64_hexdigest
 
 from iqa_dask.arrays import Array
 from iqa_dask.images.decode import Opened
+from iqa_dask.images.header import SPARE_DATA_NOTE
 from iqa_dask.images.inventory.fields import CAPTURE_TIME, FRACTION, ORIENTATION, TOPICS, Field
 from iqa_dask.images.inventory.heif_parts import TURN
 from iqa_dask.images.inventory.inventory import Inventory
 from iqa_dask.images.inventory.parts import Role
+from iqa_dask.text import listed
 
 # By the decoder's notes: what it flattened or left out, so that comparing the pixels says nothing about it.
 _FLATTENED = {"first frame": "more frames", "alpha": "transparency", "HDR": "HDR", "CMYK": "CMYK", "RAW": "raw data"}
@@ -41,6 +43,8 @@ class Holdings:
 
         contents = {(item.name, item.digest) for item in items if item.role != Role.METADATA and item.name}
         contents |= {(name, digest) for words, name in _FLATTENED.items() if words in notes}
+        if SPARE_DATA_NOTE in notes:
+            contents.add(("spare data", digest))
         if _IS_DEEP.search(notes):
             contents.add(("more than 8 bits", ""))
         if "converted to sRGB" in notes:
@@ -64,5 +68,5 @@ class Holdings:
         names += [topic for topic in TOPICS if topic in topics] + sorted(topics - TOPICS.keys())
         if not names:
             return ""
-        *first, last = names if len(names) <= _MAX_NAMED else [*names[: _MAX_NAMED - 1], "more"]
-        return f"it has {', '.join(first)}{' and ' if first else ''}{last} that the other lacks"
+        named = names if len(names) <= _MAX_NAMED else [*names[: _MAX_NAMED - 1], "more"]
+        return f"it has {listed(named)} that the other lacks"

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from iqa_dask.corpus.corpus import Corpus
-from iqa_dask.corpus.listing import FolderListing, nothing_in
 from iqa_dask.corpus.match import Match
 from iqa_dask.corpus.references import BY_NAME, References, one_file, with_wanted
 from iqa_dask.corpus.request import SourceRequest
@@ -31,8 +30,8 @@ class _GrowingFolder:
     """A corpus that grows while its folder is listed."""
 
     def __init__(self, request: SourceRequest) -> None:
-        self._source = request.location
-        self._listing = FolderListing(request.database, request.location, request.selection, outside=request.reference)
+        self._request = request
+        self._listing = request.list_folder()
         self._references = References(request.database, request.reference, self._listing.folder, request.selection)
 
     @property
@@ -47,12 +46,13 @@ class _GrowingFolder:
         # Asked before the files are taken, or the last of them could arrive in between and be missed.
         has_ended = listing.wait(0)
         corpus = self._references.corpus(listing.files, BY_NAME)
-        corpus = replace(corpus, has_unique_names=True, is_in_scope=listing.is_in_scope)
+        corpus = replace(corpus, has_unique_names=True, is_in_scope=listing.is_in_scope, folder_listing=listing)
         if not has_ended:
             return replace(corpus, unfinished=self)
         corpus.skipped = listing.skipped()
+        if corpus.has_references:
+            listing.exclude_all_but(corpus.rows)
         listing.drop()
         self._references.drop()
-        if not len(corpus.rows):
-            raise nothing_in(self._source, corpus.skipped)
+        self._request.check_not_empty(corpus)
         return corpus

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from iqa_dask.corpus.corpus import Corpus
 from iqa_dask.corpus.globs import selector
-from iqa_dask.corpus.listing import nothing_in
 from iqa_dask.corpus.request import SourceRequest
 from iqa_dask.corpus.sources.folder import open_folder, open_image
 from iqa_dask.corpus.sources.in_memory import open_in_memory
@@ -38,8 +37,8 @@ def open_corpus(request: SourceRequest) -> Corpus:
     _check_pairing(request)
     request = _without_archive_scheme(request)
     corpus = next(corpus for open_source in SOURCES if (corpus := open_source(request)) is not None)
-    if corpus.is_complete and not len(corpus.rows):
-        raise nothing_in(request.location, corpus.skipped)
+    if corpus.is_complete:
+        request.check_not_empty(corpus)
     corpus.is_in_scope = corpus.is_in_scope or selector(request.selection)
     direction = request.selection.opinion_direction
     if direction and corpus.carried is not None and "opinion" in corpus.carried.schema.names:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from PIL.ExifTags import GPSTAGS, IFD, TAGS, Base
 
 from iqa_dask.images.inventory.directories import Directories, Tag
-from iqa_dask.images.inventory.fields import Field, said
+from iqa_dask.images.inventory.fields import Field, read_block, said
 from iqa_dask.images.inventory.photoshop_fields import iptc_fields, resource_fields
 from iqa_dask.images.inventory.xmp_fields import ABOUT_THE_ENCODING, xmp_fields
 
@@ -38,7 +38,7 @@ def tag_fields(directories: Directories, main: Mapping[int, Tag]) -> Iterator[Fi
     for number, tag in tags.items():
         name = TAGS.get(number, f"EXIF tag {number}")
         if number in _EMBEDDED:
-            yield from _EMBEDDED[Base(number)](bytes(tag.data))
+            yield from read_block(name, bytes(tag.data), _EMBEDDED[Base(number)])
         elif name not in ABOUT_THE_ENCODING and not (number == Base.DateTime and is_saving_time):
             yield from said(name, _value_of(number, tag))
 

@@ -1,13 +1,16 @@
 """What metadata says, in one form for EXIF, XMP, IPTC and plain text, so that two files can be compared."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from xxhash import xxh3_64_hexdigest
 
 CAPTURE_TIME, FRACTION, ORIENTATION = "DateTimeOriginal", "SubsecTimeOriginal", "Orientation"
 RATING, KEYWORDS = "Rating", "Keywords"
+CAMERA = "camera settings"
+GARBLED = "unreadable "  # starts the name of a field that stands for a block which does not parse
 _LONGEST_VALUE = 100
 _TIME = re.compile(r"(\d{4})\D?(\d\d)\D?(\d\d)\D?(\d\d):?(\d\d):?(\d\d)?(?:\.(\d+))?(Z|[+-]\d\d:?\d\d)?")
 
@@ -37,7 +40,7 @@ TOPICS = {
     "an author": r"Artist|Author|Copyright|Credit",
     "a place": r"City|Country|(?<!Subject)Location|State",
     "an orientation": r"Orientation",
-    "camera settings": r"Make|Model|Lens|Expos|FNumber|ISO|Focal|Flash|Serial|Aperture|Shutter|Metering|Scene|White",
+    CAMERA: r"Make|Model|Lens|Expos|FNumber|ISO|Focal|Flash|Serial|Aperture|Shutter|Metering|Scene|White",
 }
 
 
@@ -48,8 +51,24 @@ class Field(NamedTuple):
     @property
     def topic(self) -> str:
         """Say what it is about, as it would follow "it has"."""
-        topics = (topic for topic, pattern in TOPICS.items() if re.search(pattern, self.name))
-        return next(topics, f"metadata ({self.name})")
+        return _topic_of(self.name)
+
+
+@lru_cache(maxsize=4096)
+def _topic_of(name: str) -> str:
+    return next((topic for topic, pattern in TOPICS.items() if re.search(pattern, name)), f"metadata ({name})")
+
+
+def read_block(name: str, data: bytes, read_fields: Callable[[bytes], Iterable[Field]]) -> list[Field]:
+    """Read a block of metadata. One that does not parse is known by its hash, beside what could be read of it."""
+    fields: list[Field] = []
+    try:
+        fields.extend(read_fields(data))
+    except MemoryError:
+        raise
+    except Exception:
+        fields.append(Field(GARBLED + name, xxh3_64_hexdigest(data)))
+    return fields
 
 
 def said(name: str, value: str | bytes) -> Iterator[Field]:

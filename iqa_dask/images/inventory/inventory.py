@@ -1,4 +1,4 @@
-"""A file's inventory, and the two columns that an audit records of it."""
+"""A file's inventory, and the columns that an audit records of it."""
 
 import json
 from collections import defaultdict
@@ -11,7 +11,7 @@ from xxhash import xxh3_64
 from iqa_dask.images.formats import format_of
 from iqa_dask.images.inventory.box_parts import jpeg_2000_parts, jpeg_xl_parts
 from iqa_dask.images.inventory.chunk_parts import png_parts, webp_parts
-from iqa_dask.images.inventory.fields import CAPTURE_TIME, FRACTION, TOPICS, Field
+from iqa_dask.images.inventory.fields import CAPTURE_TIME, FRACTION, GARBLED, TOPICS, Field, read_block
 from iqa_dask.images.inventory.heif_parts import heif_parts
 from iqa_dask.images.inventory.jpeg_parts import jpeg_parts
 from iqa_dask.images.inventory.parts import Part, Role, extra
@@ -36,7 +36,6 @@ _SPLITTERS: dict[str, Callable[[bytes], Iterator[Part]]] = {
     "pnm": pnm_parts,
 }
 NOT_UNDERSTOOD = "a layout that is not understood"
-_GARBLED = "unreadable "
 
 
 class Item(NamedTuple):
@@ -52,9 +51,11 @@ class Inventory:
     """Never raises, whatever the bytes: what cannot be split or read counts as content, and is known by its hash."""
 
     def __init__(self, data: bytes) -> None:
+        self.data = data
         format = format_of(data)
+        self.format = format.name if format else ""
         try:
-            self._parts = list(_SPLITTERS[format.name if format else ""](data))
+            self._parts = list(_SPLITTERS[self.format](data))
         except MemoryError:
             raise
         except Exception:
@@ -78,31 +79,29 @@ class Inventory:
     def fields(self) -> frozenset[Field]:
         fields: set[Field] = set()
         for part in self._parts:
-            try:
-                fields.update(part.read_fields(bytes(part.data)) if part.read_fields else ())
-            except MemoryError:
-                raise
-            except Exception:
-                fields.add(Field(_GARBLED + part.name, part.digest))
+            if part.read_fields:
+                fields.update(read_block(part.name, bytes(part.data), part.read_fields))
         if any(part.name == "EXIF" for part in self._parts):  # which ImageMagick repeats as text, in its own words
             return frozenset(field for field in fields if not field.name.startswith("exif:"))
         return frozenset(fields)
+
+    @property
+    def is_garbled(self) -> bool:
+        return any(field.name.startswith(GARBLED) for field in self.fields)
 
     def values(self, name: str) -> list[str]:
         return sorted(field.value for field in self.fields if field.name == name)
 
 
-def inventory_column(data: bytes) -> str:
-    inventory = Inventory(data)
+def inventory_column(inventory: Inventory) -> str:
     topics = {field.topic for field in inventory.fields}
     record = {
         "parts": inventory.items,
         "says": [topic for topic in TOPICS if topic in topics],
         "taken": ".".join([*inventory.values(CAPTURE_TIME)[:1], *inventory.values(FRACTION)[:1]]),
-        "garbled": any(field.name.startswith(_GARBLED) for field in inventory.fields),
     }
     return json.dumps(record, separators=(",", ":"))
 
 
-def sketch_column(data: bytes) -> bytes:
-    return sketch_of(Inventory(data).payload)
+def sketch_column(inventory: Inventory) -> bytes:
+    return sketch_of(inventory.payload) if inventory.data else b""

@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterable, Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
-from xxhash import xxh3_64_hexdigest
-
 from iqa_dask.images.inventory.fields import Field
 
 Buffer = bytes | memoryview
@@ -26,10 +24,6 @@ class Part(NamedTuple):
     name: str  # as it would follow "it has"; a picture has one only if it holds more than the decoder returns
     data: Buffer
     read_fields: FieldReader | None = None
-
-    @property
-    def digest(self) -> str:
-        return xxh3_64_hexdigest(self.data)
 
 
 def picture(data: Buffer, undecoded: str = "") -> Part:

@@ -27,8 +27,9 @@ def keyed_fields(key: str, text: bytes) -> Iterator[Field]:
     if key == "XML:com.adobe.xmp":
         yield from xmp_fields(text)
     elif read_profile := _RAW_PROFILES.get(key.partition("Raw profile type ")[2]):
-        # ImageMagick and exiv2 write its name, its length, and then lines of hexadecimal.
-        yield from read_profile(bytes.fromhex("".join(text.decode().split()[2:])))
+        # ImageMagick, exiv2 and ExifTool write a line for its name, one for its length, and then hexadecimal.
+        _name, _length, digits = text.decode().lstrip().split("\n", 2)
+        yield from read_profile(bytes.fromhex("".join(digits.split())))
     elif key.lower() == "comment":
         yield from comment_fields(text)
     elif not _KEYS_OF_ENCODING.match(key):

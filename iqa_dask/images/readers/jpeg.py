@@ -7,12 +7,14 @@ import simplejpeg
 
 from iqa_dask.arrays import Array
 from iqa_dask.images.exif import exif_colours, exif_orientation
-from iqa_dask.images.header import Header
+from iqa_dask.images.header import SPARE_DATA_NOTE, Header
 from iqa_dask.images.readers import jpeg_segments as jpeg
-from iqa_dask.images.readers.jpeg_integrity import ZERO_RUN, first_segments, tidied
+from iqa_dask.images.readers.jpeg_integrity import ZERO_RUN, Doubt, first_segments, tidied
+from iqa_dask.images.readers.jpeg_seams import may_have_a_seam
 from iqa_dask.images.refusals import unsupported
 
 _HEIGHT_LATER = b"\xff\xdc\0\4"  # a DNL segment
+_UNSMOOTHED: dict[str, object] = {"fastupsample": True}  # since smoothing the colours would blur a seam
 
 
 def open_jpeg(data: bytes) -> Header:
@@ -31,8 +33,12 @@ def open_jpeg(data: bytes) -> Header:
         if is_ordinary and not _has_zero_run(data, segments[-1].end):
             with suppress(ValueError):
                 return np.asarray(simplejpeg.decode_jpeg(data, **options))
-        stream, notes = tidied(data)
-        header.notes += notes
+        stream, notes, doubt = tidied(data)
+        header.notes += [*notes, SPARE_DATA_NOTE] if doubt else notes
+        if doubt is Doubt.SPARE_END and is_ordinary and channels < 4:
+            header.is_doubtful = may_have_a_seam(_strictly(stream, _UNSMOOTHED), frame)
+        else:
+            header.is_doubtful = doubt is not Doubt.NONE
         return _strictly(stream, options) if is_ordinary else _leniently(stream)
 
     def load(shrink: float) -> Array:

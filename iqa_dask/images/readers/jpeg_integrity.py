@@ -3,9 +3,13 @@
 libjpeg cannot: it gives the same warnings for both, and takes zeros for picture data. So each scan is walked to where
 its last block ends. A scan is whole if it holds all its blocks, ends in padding, and what follows it is not more
 picture data. What comes out is the same picture with nothing stray in it, which libjpeg must read without a warning.
+
+A scan that has all its blocks and more data after them leaves a doubt. After a loss, blocks are miscounted and the last
+of the data is left over; but some old phones also write past the end of a whole picture.
 """
 
 import re
+from enum import IntEnum
 from typing import NamedTuple
 
 from iqa_dask.images.readers import jpeg_segments as jpeg
@@ -25,13 +29,20 @@ _PHONE_TRAILER = re.compile(rb"ftyp(mp4|iso|qt  )|MotionPhoto_Data|Image_UTC_Dat
 _LOST = "part of the picture data is lost"
 
 
+class Doubt(IntEnum):
+    NONE = 0
+    SPARE_END = 1  # only the end of a sequential scan has data left over, so a loss would show in the picture
+    OPEN = 2
+
+
 class Tidied(NamedTuple):
     stream: bytes
     notes: list[str]
+    doubt: Doubt
 
 
 def tidied(data: bytes) -> Tidied:
-    """Walk a file's scans, and return it without its stray bytes. Raise if the picture is not whole."""
+    """Walk a file's scans, and return it without its stray bytes. Raise if the picture is surely not whole."""
     return _Walk(data).to_the_end()
 
 
@@ -56,6 +67,7 @@ class _Walk:
         self._kept = [jpeg.START_BYTES]
         self._position = self._restart_interval = 0
         self._has_strays = False
+        self._doubt = Doubt.NONE
 
     def to_the_end(self) -> Tidied:
         segments = self._header
@@ -72,7 +84,7 @@ class _Walk:
             raise damaged("it is cut off")
         self._check_not_a_thumbnail()
         notes = [note for note, applies in ((STRAY_NOTE, self._has_strays), (NO_END_NOTE, not has_end)) if applies]
-        return Tidied(b"".join([*self._kept, jpeg.END_BYTES]), notes)
+        return Tidied(b"".join([*self._kept, jpeg.END_BYTES]), notes, self._doubt)
 
     def _keep(self, segment: Segment) -> None:
         """Keep a segment, without what draws harmless warnings, since libjpeg reports only its first and could hide a
@@ -128,15 +140,21 @@ class _Walk:
             raise zeroed()
         self._position += len(stuffed)
         marker = self._data[self._position : self._position + 2]
+        is_doubtful = False
         if rest or not marker:
             _check_ending(scan, used, bits, rest)
+            is_doubtful = not _ends_in_padding(used, bits)
         if restart:
             self._step_over(restart)
         if rest and (restart or marker == jpeg.END_BYTES or self._more_scans_follow(marker)):
-            _check_stray(scan, rest)
+            is_doubtful |= _may_be_picture_data(scan, rest)
             self._has_strays = True
         elif rest.count(b"\xff") > 3 and not _is_filler(rest):  # only picture data follows every 0xFF with a zero
-            raise damaged(_LOST)
+            is_doubtful = True
+        if is_doubtful:
+            is_spare = len(rest) > _FEW_BYTES and not _is_filler(rest)
+            is_spare_end = is_spare and marker == jpeg.END_BYTES and not self._frame.progressive
+            self._doubt = max(self._doubt, Doubt.SPARE_END if is_spare_end else Doubt.OPEN)
         self._kept += [used.replace(b"\xff", b"\xff\0"), restart]
 
     def _more_scans_follow(self, marker: bytes) -> bool:
@@ -166,24 +184,23 @@ class _Walk:
 
 
 def _check_ending(scan: Scan, used: bytes, bits: int, rest: bytes) -> None:
-    """Raise unless a last block that no marker follows at once ends as an encoder ends it."""
-    padding = (1 << -bits % 8) - 1
+    """Raise if a last block that no marker follows at once was made of zeros, or of what followed a cut."""
     ends_among_zeros = used.endswith(bytes(3)) and (rest.startswith(b"\0") or not (rest or scan.may_hold_zeros))
-    if ends_among_zeros or (padding and used[-1] == 0):
+    if ends_among_zeros or (bits % 8 and used[-1] == 0 and _is_filler(rest)):
         raise damaged("its end is overwritten with zeros")
-    if used[-1] & padding not in (0, padding) or _PHONE_TRAILER.search(used[-4096:]):
+    if _PHONE_TRAILER.search(used[-4096:]):
         raise damaged(_LOST)
 
 
-def _check_stray(scan: Scan, stray: bytes) -> None:
-    """Raise if spare bytes are a sign of loss.
+def _ends_in_padding(used: bytes, bits: int) -> bool:
+    padding = (1 << -bits % 8) - 1
+    return not padding or (used[-1] != 0 and used[-1] & padding in (0, padding))
 
-    After a loss, blocks are counted wrongly, and the last of the picture data is left over.
-    """
+
+def _may_be_picture_data(scan: Scan, stray: bytes) -> bool:
     if len(stray) <= _FEW_BYTES or _is_filler(stray):
-        return
-    if len(stray) > _MAX_STRAY_BYTES or scan.is_whole_units(stray):
-        raise damaged(_LOST)
+        return False
+    return len(stray) > _MAX_STRAY_BYTES or scan.is_whole_units(stray)
 
 
 def _is_filler(stray: bytes) -> bool:

@@ -42,7 +42,8 @@ def check_strips(data: bytes, page: Any) -> None:
 def _check_jpeg(strip: bytes, tables: bytes | None) -> None:
     if not strip.startswith(START_BYTES):
         raise damaged("part of the picture data is lost")
-    tidied(tables.removesuffix(END_BYTES) + strip[2:] if tables else strip)
+    if tidied(tables.removesuffix(END_BYTES) + strip[2:] if tables else strip).doubt:
+        raise damaged("part of the picture data is lost")
 
 
 def _is_only_padded(strip: bytes, page: Any) -> bool:

@@ -58,7 +58,7 @@ def open_folder_with_archives(request: SourceRequest) -> Corpus | None:
     if request.entry or not request.selection.open_archives:
         return None
     database, reference, selection = request.database, request.reference, request.selection
-    listing = FolderListing(database, request.location, selection, outside=reference)
+    listing = request.list_folder()
     listing.wait()
     # img2dataset leaves a Parquet file without images beside each tar.
     shards = [shard for shard in _as_shards(listing.archives) if holds_images(listing.folder, shard, selection)]
@@ -127,7 +127,8 @@ class Shards:
     def unopened(self) -> "UnopenedShards":
         rows = without_references(self.database, str(self.database.create_table("images", FILES)))
         has_references = self.reference is not None or "reference" in self.wanted.sides
-        return UnopenedShards(rows, ShardReader(FileReader(self.folder, self.folder)), has_references, shards=self)
+        reader = ShardReader(FileReader(self.folder, self.folder))
+        return UnopenedShards(rows, reader, has_references, folder_listing=self.listing, shards=self)
 
     def corpus(self, indexes: Sequence[Spool]) -> Corpus:
         """Make the corpus from the index of each part, in order."""
@@ -155,6 +156,7 @@ class Shards:
             corpus = references.corpus(index.images_in_order, AS_GIVEN)
             assert isinstance(corpus.reader, FileReader)
             corpus = replace(corpus, reader=ShardReader(corpus.reader), carried=carried)
+        corpus.folder_listing = self.listing
         return replace(corpus, skipped=+skipped, has_unique_names=True, is_in_scope=selector(self.selection))
 
     def _wanted(self) -> Wanted:

@@ -1,0 +1,1 @@
+"""Guarding what is not scored: videos, sidecars and other files, and the checksums that others have written."""
