@@ -5,6 +5,8 @@ import io
 import subprocess
 import sys
 import tempfile
+import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +25,8 @@ from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.backbone import weights
 from iqa_dask.models.backbone.network import BACKBONE
 from iqa_dask.options.shared import ClusterOptions
+from iqa_dask.storage.location import Location
+from tests.support import s3
 from tests.support.commands import BIN
 from tests.support.pictures import encoded, save
 
@@ -95,3 +99,28 @@ def _times_beside_cleanvision(picture_of):
             rounds=2,
             warm=False,
         )
+
+
+def a_video_of_ten_gigabytes():
+    s3.confine_to_loopback()
+    with tempfile.TemporaryDirectory() as scratch, s3.Server(tempfile.mkdtemp(dir=scratch)) as server:
+        (video := Path(scratch, "archive/film.mov")).parent.mkdir()
+        block, whole = np.random.default_rng(0).bytes(10**7), hashlib.sha256()
+        with video.open("wb") as file:
+            for _ in range(1000):
+                file.write(block)
+                whole.update(block)
+        bucket = server.folder()
+        Location.of(bucket / "archive/film.mov").upload(video)
+        for title, archive in (("on disk", video.parent), ("on S3", bucket / "archive")):
+            out = Path(scratch, title)
+            with open_cluster(ClusterOptions(workers=1)) as cluster:
+                audit = partial(iqa_dask.audit, archive, out=out, other_files=True, client=cluster.client)
+                audit()
+                started = time.perf_counter()
+                assert audit(verify=1)["counts"]["other_verified"] == 1
+                seconds = time.perf_counter() - started
+                (peak,) = cluster.client.run(peak_gigabytes).values()
+            subprocess.run([BIN / "iqa-dask", "export", out, "--to", out / "good.sha256"], check=True)
+            assert (out / "good.sha256").read_text() == f"{whole.hexdigest()}  film.mov\n"
+            report(f"A worker's peak memory, verifying 10 GB {title}", peak, at_most=1, unit=" GB", times=[seconds])

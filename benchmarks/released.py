@@ -94,6 +94,25 @@ def jobs_beside_the_latest():
             report(f"{title}: over the latest release's time", now / before, at_most=1.05, times=(now, before))
 
 
+def a_quiet_night_beside_the_latest():
+    with _both_versions(LATEST_RELEASE) as (scratch, versions):
+        chance = np.random.default_rng(0)
+        for number in range(5000):
+            pixels = pictures.scaled(chance.integers(256, size=(6, 8, 3), dtype=np.uint8), 128, 96)
+            file = pictures.save(scratch / f"archive/{number // 100}/{number}.jpg", pixels)
+            if number % 5 == 0:
+                file.with_suffix(".mov").write_bytes(chance.bytes(1000))
+        night = ["audit", scratch / "archive", "--out"]
+        runs = [
+            partial(_run, versions[0], *night, scratch / "plain"),
+            partial(_run, versions[0], *night, scratch / "guarded", "--other-files"),
+            partial(_run, versions[1], *night, scratch / "released"),
+        ]
+        plain, guarded, before = in_turn(*runs, rounds=15)
+    for title, now in (("A quiet night, 5,000 images", plain), ("  with 1,000 videos guarded", guarded)):
+        report(f"{title}: over the latest release's time", now / before, at_most=1.1, times=(now, before))
+
+
 def the_driver_beside_the_latest():
     with _both_versions(LATEST_RELEASE) as (scratch, versions):
         peaks = {code: [] for code in versions}

@@ -3,7 +3,7 @@ FROM python:3.13-slim
 
 COPY pyproject.toml README.md LICENSE /src/
 COPY iqa_dask /src/iqa_dask
-RUN python -m pip install --no-cache-dir "/src[dashboard]" \
+RUN python -m pip install --no-cache-dir "/src[dashboard,notify]" \
     && rm -r /src \
     && useradd --create-home --uid 10001 iqa
 COPY jobs /jobs

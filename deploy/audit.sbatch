@@ -10,4 +10,5 @@
 set -eu
 
 exec iqa-dask audit "$1" --out "$2" --workers "$SLURM_CPUS_PER_TASK" --scratch "${SLURM_TMPDIR:-${TMPDIR:-/tmp}}" \
-    --verify 0.035 --fail-on 'corrupted>0,unreadable>0,vanished>0,newly_damaged>0' --log-format json
+    --verify 0.035 --other-files --log-format json \
+    --fail-on 'vanished>0,corrupted>0,conflicting>0,unreadable>0,missing>0,invalid_bag>0,newly_damaged>0,worse>0,lost>0'

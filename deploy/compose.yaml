@@ -52,7 +52,8 @@ services:
       - --scheduler=tcp://scheduler:8786
       - --scratch=/home/iqa/scratch
       - --verify=3.5%
-      - --fail-on=corrupted>0,unreadable>0,vanished>0,newly_damaged>0
+      - --other-files
+      - --fail-on=vanished>0,corrupted>0,conflicting>0,unreadable>0,missing>0,invalid_bag>0,newly_damaged>0,worse>0,lost>0
     mem_limit: 2g
     depends_on:
       s3: { condition: service_healthy }

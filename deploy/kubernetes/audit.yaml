@@ -35,6 +35,7 @@ spec:
               envFrom:
                 - configMapRef: { name: iqa-dask }
                 - secretRef: { name: iqa-dask-s3, optional: true }
+                - secretRef: { name: iqa-dask-notify, optional: true } # with IQA_DASK_NOTIFY
               resources:
                 requests: { cpu: "1", memory: 2Gi }
                 limits: { cpu: "1", memory: 2Gi }

@@ -80,7 +80,9 @@ class Baseline:
         query = f"""WITH copies AS (
                 SELECT image, min(keeper) AS keeper FROM {findings} WHERE keeper IS NOT NULL GROUP BY ALL
             )
-            SELECT * EXCLUDE (keeper) REPLACE (image IN (SELECT keeper FROM copies) AS is_keeper, keeper AS copy_of)
+            SELECT * EXCLUDE (keeper) REPLACE (
+                coalesce(is_keeper, image IN (SELECT keeper FROM copies)) AS is_keeper, keeper AS copy_of
+            )
             FROM {self.table} LEFT JOIN copies USING (image)"""
         return Baseline(self.table.database.create_table_as("baseline", query), self.identity)
 

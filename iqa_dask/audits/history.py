@@ -15,8 +15,9 @@ from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import parquet_slices, write_parquet
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FIRST_VERSION_WITH_INVENTORIES = 4
+FIRST_VERSION_WITH_TAGS = 5
 
 # For people. Every run that is kept has these, and `latest/` has them again.
 REPORT = "report.html"
@@ -92,7 +93,7 @@ class History:
             if name == FILES or summary["format_version"] > 1:  # the first version remembered no masters
                 log.warning(f"{file} is missing or damaged, so this audit is not compared with the last.")
             return None
-        if name == FILES and summary["format_version"] < FIRST_VERSION_WITH_INVENTORIES:
+        if name == FILES and summary["format_version"] < FIRST_VERSION_WITH_TAGS:
             return baseline.with_keepers(self.table(database, summary, FINDINGS_TABLE))
         return baseline
 

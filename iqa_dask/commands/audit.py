@@ -132,7 +132,7 @@ def _audit(job: Job, guard: Guard, options: AuditOptions, share: float) -> _Outc
     has_baseline = remembered is not None
     old_files = remembered or Baseline.empty(database)
     old_masters = history.baseline(database, previous, names.MASTERS) or Baseline.empty(database)
-    if previous and previous["format_version"] < names.FIRST_VERSION_WITH_INVENTORIES:
+    if previous and previous["format_version"] < names.FIRST_VERSION_WITH_TAGS:
         log.warning("This audit reads every image once more, to record all that it holds. Later ones will not.")
 
     # Score what is new or changed, and read a share of the rest again.

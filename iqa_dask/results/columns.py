@@ -98,6 +98,7 @@ SKETCH = FromBytes(
     "What files share that differ in a few bytes outside their metadata",
     is_shown=False,
     compute=sketch_column,
+    version=2,
 )
 TAGS = FromBytes(
     "tags",

@@ -55,6 +55,7 @@ def test_the_second_audit_finds_exactly_what_was_done_and_reads_only_that(bucket
     assert findings(bucket.read("audits/latest/findings.csv")) == {
         "new": {"added.jpg", "twin.jpg"},
         "removed": {"0.jpg"},
+        "lost": {"0.jpg"},
         "moved": {"2019/1.jpg"},
         "changed": {"2.jpg", "3.jpg"},
         "worse": {"2.jpg"},

@@ -101,9 +101,9 @@ def test_a_narrow_run_keeps_the_baseline_of_the_rest(audit):
 def test_a_folder_that_vanishes_is_told_first_and_is_compared_when_it_returns(audit):
     Path("archive/2021").rename("away")
     Path("archive/2021").mkdir()
-    for removed in ({"removed": 4}, {}):
+    for removed in ({"removed": 4, "lost": 4}, {}):
         counts, result = audit()
-        assert (counts, "whole folder has vanished" in result.out.splitlines()[1]) == ({"vanished": 1} | removed, True)
+        assert (counts, "1 folder has vanished" in result.out.splitlines()[1]) == ({"vanished": 1} | removed, True)
     rot(Path("away/5.bmp"))
     Path("away").replace("archive/2021")
     assert audit("--verify", 1)[0] == {"verified": 8, "returned": 4, "corrupted": 1, "newly_corrupted": 1, "changed": 1}

@@ -37,7 +37,8 @@ def test_results_open_and_their_job_file_resumes_them(expected, cli):
     assert first_row(iqa_dask.open_results("results"), expected) == expected["row"]
     summary = cli("run", "job.toml", "--json").json
     assert summary["counts"] == {"ok": 1, "damaged": 1}
-    assert summary["scored"] == (2 if version == "0.1.0" else 0)  # JPEG's decoder has changed since
+    # JPEG's decoder has changed since the first release, and what it refuses since the second.
+    assert summary["scored"] == (2 if version == "0.1.0" else 1)
     assert cli("run", "job.toml", "--json").json["scored"] == 0
     assert first_row(iqa_dask.open_results("results"), expected) == approx(expected["row"])
 
@@ -87,12 +88,23 @@ def test_an_audit_without_inventories_rereads_once_and_remembers_its_keepers(cli
 
 
 @pytest.mark.slow
-def test_an_audit_with_inventories_reads_nothing_again(cli, server, tmp_path):
+def test_an_audit_with_inventories_keeps_its_findings(cli, server, tmp_path):
     shutil.unpack_archive(Path(__file__).parent / "with_copies/format-4.zip", tmp_path)
     upload_images(tmp_path, server)
     assert cli("list", "audits", "--finding", "near_duplicate").out == f"{COPIES}/album/a.jpg\n"
     counts = cli("audit", COPIES, "--out", "audits", "--json").json["counts"]
-    assert [counts[name] for name in ("scored", "duplicate", "near_duplicate", "conflicting")] == [0, 1, 1, 2]
+    assert [counts[name] for name in ("changed", "duplicate", "near_duplicate", "conflicting")] == [0, 1, 1, 2]
+
+
+@pytest.mark.slow
+def test_an_audit_with_tags_and_other_files_reads_nothing_again_and_knows_rot(cli, server, tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "with_copies/format-5.zip", tmp_path)
+    bucket = upload_images(tmp_path, server)
+    audit = "audit", COPIES, "--out", "audits", "--other-files", "--json"
+    assert "to hash" not in (night := cli(*audit)).err
+    assert [night.json["counts"][name] for name in ("scored", "other_files", "duplicate")] == [0, 1, 1]
+    bucket.write("copies/film.mov", bucket.read("copies/film.mov")[:-1] + b"!")
+    assert cli(*audit).json["counts"]["corrupted"] == 1
 
 
 def test_models_give_the_same_scores(expected, cli):
