@@ -106,7 +106,7 @@ def a_quiet_night_beside_the_latest():
         runs = [
             partial(_run, versions[0], *night, scratch / "plain"),
             partial(_run, versions[0], *night, scratch / "guarded", "--other-files"),
-            partial(_run, versions[1], *night, scratch / "released"),
+            partial(_run, versions[1], *night, scratch / "before"),
         ]
         plain, guarded, before = in_turn(*runs, rounds=15)
     for title, now in (("A quiet night, 5,000 images", plain), ("  with 1,000 videos guarded", guarded)):

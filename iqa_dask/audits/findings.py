@@ -122,8 +122,9 @@ def _missing(evidence: Evidence) -> Iterator[Query]:
 def _lost(evidence: Evidence) -> Iterator[Query]:
     files = evidence.files
     still_here = f"SELECT sha256 FROM {files.present} WHERE sha256 IS NOT NULL AND is_seen AND read_error IS NULL"
-    has_twin = f"bytes > 0 AND sha256 IN ({still_here})"
-    yield Query(f"{files.absent} WHERE is_removed AND copy_of IS NULL AND ({has_twin}) IS NOT TRUE")
+    # An empty file or a broken link had nothing to lose.
+    had_content = "is_removed AND copy_of IS NULL AND bytes > 0"
+    yield Query(f"{files.absent} WHERE {had_content} AND (sha256 IN ({still_here})) IS NOT TRUE")
 
 
 def _conflicting(evidence: Evidence) -> Iterator[Query]:

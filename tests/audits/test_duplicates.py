@@ -15,6 +15,7 @@ from PIL import Image, ImageDraw, ImageFilter
 from iqa_dask.audits.duplicates.index import PAIRS, candidate_pairs, clusters_of
 from iqa_dask.database.connection import open_database, read_all
 from iqa_dask.images.perceptual_hash import TURNS, bits_of, coefficients, perceptual_hash, turned_bits, turned_pixels
+from iqa_dask.kernels.hamming import near_pairs_compiled, near_pairs_in_numpy
 from iqa_dask.metrics.picture import Picture
 from tests.audits.archives import findings, kept, listed, rot
 from tests.support import writers
@@ -240,3 +241,10 @@ def test_a_doubtful_enlargement_does_not_head_its_originals_group(archive, audit
     larger.save(archive / "print.jpg", quality=90, icc_profile=original.info.get("icc_profile"))
     row = audit()[1]["print.jpg"]
     assert (row["keep"], row["kind"]) == ("false", "related")
+
+
+def test_both_searches_for_near_hashes_find_the_same_pairs():
+    hashes = np.random.default_rng(0).integers(2**12, size=(300, 4)).astype(np.uint64)
+    plain, compiled = (search(hashes, 64, 17, 2).tolist() for search in (near_pairs_in_numpy, near_pairs_compiled))
+    assert 100 < len(plain) < 600
+    assert sorted(plain) == compiled

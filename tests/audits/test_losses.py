@@ -49,7 +49,9 @@ def test_most_of_the_archive_stands_though_no_folder_has_lost_two(archive, night
 
 def test_files_that_moved_or_were_waste_are_no_loss(filled, night, cli):
     shutil.copytree(filled / "trip", filled / "trip copy")
+    (filled / "empty.txt").touch()
     night(*FLAGS)
+    (filled / "empty.txt").unlink()
     for path in cli("list", "audits", "--finding", "duplicate").out.splitlines():
         os.unlink(path)  # noqa: PTH108
     (filled / "home").rename(filled / "house")
