@@ -78,11 +78,22 @@ def numbers(column: ArrowColumn, absent: float = np.nan) -> Array:
 
 
 def as_numpy(column: ArrowColumn) -> Array:
-    """Convert a column, with '' for absent text and NaN for absent numbers."""
+    """Convert a column, with '' for absent text and NaN for absent numbers.
+
+    Whole numbers with gaps become floats, or text if floats would round them.
+    """
+    if column.null_count and is_beyond_floats(column):
+        column = column.cast(TEXT)
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
         coded = column.fill_null("").combine_chunks().dictionary_encode()
         return np.asarray(coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()])
     return np.asarray((column.cast(pa.float64()) if column.null_count else column).to_numpy())
+
+
+def is_beyond_floats(column: ArrowColumn) -> bool:
+    """Tell whether a column has whole numbers that a float cannot hold exactly."""
+    extremes = pc.min_max(column).as_py().values() if pa.types.is_integer(column.type) else ()
+    return any(abs(value or 0) > 2**53 for value in extremes)
 
 
 def vector_size(field: pa.Field) -> int | None:

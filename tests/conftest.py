@@ -66,6 +66,15 @@ def cli(request, capsys, tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def logged(caplog, monkeypatch):
+    """Our own messages, even after a command line has set logging up in its own way."""
+    monkeypatch.setattr(logging.getLogger("iqa_dask"), "handlers", [caplog.handler])
+    monkeypatch.setattr(logging.getLogger("iqa_dask"), "propagate", False)
+    caplog.set_level(logging.INFO, "iqa_dask")
+    return caplog
+
+
+@pytest.fixture
 def pairs(tmp_path):
     """A folder with `masters` and `copies`: three references, and two copies of each."""
     return write_pairs(tmp_path)

@@ -26,7 +26,10 @@ def readers_files(tmp_path, bucket, monkeypatch):
         for folder in ("copies", "pictures", "archive"):
             save(tmp_path / f"{folder}/{name}.jpg", pixels, quality=50)
     for number in range(2):
-        write_tar(tmp_path / f"shards/{number:03}.tar", [{"__key__": "a", "png": crop(number), "json": {"url": "u"}}])
+        write_tar(
+            tmp_path / f"shards/{number:03}.tar",
+            [{"__key__": "a", "png": crop(number), "json": {"url": "u"}, "txt": "t"}],
+        )
     bucket.upload(tmp_path)
     write_rated(tmp_path).rename(tmp_path / "ratings.csv")
     monkeypatch.setenv("BUCKET", bucket.path)

@@ -1,5 +1,6 @@
 """`compare`: one pair, in this process."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from iqa_dask.commands.options import CompareOptions
 from iqa_dask.images.colour import lacks_profile
 from iqa_dask.images.decode import Rules
+from iqa_dask.images.depth import advice, noted_depth
 from iqa_dask.images.loading import read_picture
 from iqa_dask.images.sizes import fitting
 from iqa_dask.job.calibration import load_calibration
@@ -15,6 +17,8 @@ from iqa_dask.job.weights import load_weights_or_fall_back
 from iqa_dask.metrics.base import Metric, Score, UndefinedError, in_words
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.storage.location import Location
+
+log = logging.getLogger(__name__)
 
 
 def run(options: CompareOptions) -> dict[str, Any]:
@@ -29,6 +33,8 @@ def run(options: CompareOptions) -> dict[str, Any]:
     fit = fitting(reference.shape, copy.shape, rules)
     reference = fit.applied(reference)
     notes = [*opened_copy.notes, *(f"reference: {note}" for note in [*opened_reference.notes, *fit.notes])]
+    if depth := noted_depth(notes):
+        log.warning(advice("this pair", depth))
 
     found: dict[str, Any] = {part: {} for part in ("scores", "calibrated", "grades", "reasons", "maps")}
     for metric in metrics:

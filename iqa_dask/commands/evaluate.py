@@ -18,15 +18,15 @@ from iqa_dask.job.outputs import model_file, page_file
 from iqa_dask.learning.calibration import fit_mapping
 from iqa_dask.metrics.registry import METRICS
 from iqa_dask.models.calibration import KIND
-from iqa_dask.models.file import Model
+from iqa_dask.models.file import Model, count_seen
 from iqa_dask.options.shared import TableOptions
-from iqa_dask.results.folder import read_results
+from iqa_dask.results.folder import ResultsFolder, read_results
 from iqa_dask.results.table import score_attributes
 from iqa_dask.stats.agreement import Protocol, Ratings, assess, averages
 from iqa_dask.stats.correlation import spearman
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import numbers
-from iqa_dask.text import finite, split_names
+from iqa_dask.text import counted, finite, split_names
 from iqa_dask.version import __version__
 
 # Columns of numbers that a table of scores may have beside them.
@@ -83,6 +83,9 @@ def run(options: EvaluateOptions) -> dict[str, Any]:
     databases = [_as_ratings(name, table, scores) for name, (table, scores) in tables.items()]
 
     figures = {ratings.name: assess(ratings, protocol) for ratings in databases}
+    for place, (name, (table, scores)) in zip(places, tables.items(), strict=True):
+        for score, count in _count_trained_on(place, table, scores).items():
+            figures[name]["metrics"][score]["trained_on"] = count
     if len(databases) == 1:
         result = dict(figures[databases[0].name])
     else:
@@ -123,6 +126,24 @@ def _read_scores(
     if not (names := [known[name.lower()] for name in wanted] or names):
         raise UsageError(f"{place} has no column of scores; score it first, and evaluate the results.")
     return rating.with_opinions(table, str(place), rated, selection), names
+
+
+def _count_trained_on(place: Location, table: pa.Table, scores: Sequence[str]) -> dict[str, int]:
+    """Count the rated images that each score's model was trained on, and warn of them. Only results name models."""
+    models = {name: about.get("model_hash") for name, about in score_attributes(table.schema).items() if name in scores}
+    if place.stat() or not any(models.values()):
+        return {}
+    folder = ResultsFolder.find(place)
+    counts = {}
+    for name in (name for name in models if models[name]):
+        judged = table["sha256"].filter(np.isfinite(numbers(table["opinion"]) + numbers(table[name])))
+        counts[name] = count_seen(map(bytes.fromhex, judged.to_pylist()), folder.training_images(str(models[name])))
+        if counts[name]:
+            log.warning(
+                f"The model of {name} was trained on {counts[name]:,} of these {counted(len(judged), 'image')}, "
+                "so its figures flatter it; judge it on others."
+            )
+    return counts
 
 
 def _with_scores(

@@ -44,7 +44,7 @@ def run(options: ExportOptions) -> None:
         schema, slices = table.schema, table.slices()
         if options.calibrated or options.calibration:
             schema, slices = _with_opinions(table, load_calibration(options.calibration, options.source_options))
-        slices = map(Filter(options.where, schema).apply, slices)
+        slices = Filter(options.where, schema, table.slices).apply(slices)
         if isinstance(target, Location):
             write_table(target, schema, slices, database.new_file())
         else:
@@ -79,7 +79,7 @@ def _export_checksums(options: ExportOptions, folder: ResultsFolder, target: Loc
 def _scored_hashes(database: Database, folder: ResultsFolder, options: ExportOptions) -> Table:
     table = folder.table(database)
     columns = pa.schema({"image": TEXT, "sha256": TEXT})
-    chosen = map(Filter(options.where, table.schema).apply, table.slices())
+    chosen = Filter(options.where, table.schema, table.slices).apply(table.slices())
     rows = database.from_slices("scored", columns, (rows.select(columns.names).cast(columns) for rows in chosen))
     query = f"SELECT DISTINCT image, nullif(sha256, '') AS sha256 FROM {rows} ORDER BY image"
     return database.create_table_as("scored", query)

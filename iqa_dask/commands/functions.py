@@ -9,6 +9,7 @@ import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.errors import UsageError
+from iqa_dask.images.labelled import aligned
 from iqa_dask.images.loading import ImageLike, picture_of
 from iqa_dask.job.weights import load_weights_once
 from iqa_dask.metrics.base import Metric, ModelSource
@@ -476,7 +477,7 @@ def photo(
 
 
 def _compare(metric: Metric, reference: ImageLike, distorted: ImageLike, data_range: float | None) -> float:
-    original = picture_of(reference, data_range)
+    original = picture_of(aligned(reference, distorted), data_range)
     copy = original if distorted is reference else picture_of(distorted, data_range)
     if original.shape != copy.shape:
         raise UsageError(f"The reference has the shape {original.shape} but the copy {copy.shape}; resize one.")

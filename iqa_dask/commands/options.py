@@ -83,7 +83,7 @@ class ExportOptions(DriverOptions):
     calibrated: Annotated[bool, Option("Add each metric's predicted opinion, from 0 to 100.")] = False
     where: Annotated[
         str | Sequence[str],
-        Option("Only rows that meet it, such as 'photo>=50' or 'poor=false'. May be repeated.", "CONDITION"),
+        Option("Only rows that meet it, such as 'photo>=50' or 'status=ok,poor=false'. May be repeated.", "CONDITION"),
     ] = ()
     calibration: CalibrationFile = None
     source_options: SourceStorage = None

@@ -9,6 +9,7 @@ import xarray
 from iqa_dask.arrays import Array
 from iqa_dask.engine.lazy import lazy_scores
 from iqa_dask.errors import UsageError
+from iqa_dask.images.labelled import aligned
 from iqa_dask.job.choice import choose_metrics
 from iqa_dask.job.weights import load_weights_or_fall_back
 from iqa_dask.metrics.picture import standard_pixels
@@ -32,7 +33,8 @@ def score_arrays(
     Parameters
     ----------
     reference : array or None
-        The originals, shaped like `distorted`. None for metrics that need no reference.
+        The originals, shaped like `distorted`. None for metrics that need no reference. If both are xarray arrays, they
+        are paired by their labels, and each of those of `distorted` must be here.
     distorted : array
         A NumPy, Dask or xarray array shaped (n, height, width) or (n, height, width, 3 or 4).
     metrics : str, callable or a sequence of them, optional
@@ -63,6 +65,7 @@ def score_arrays(
     """
     chosen = choose_metrics(MetricOptions(metrics=metrics, options=options, models=models), reference is not None, None)
     chosen = load_weights_or_fall_back(chosen, weights)
+    reference = aligned(reference, distorted)
     copies = _as_stack(distorted, "distorted", data_range)
     originals = None if reference is None else _as_stack(reference, "reference", data_range)
     if originals is not None and originals.shape[:3] != copies.shape[:3]:

@@ -29,7 +29,7 @@ from iqa_dask.metrics import nferm
 from iqa_dask.metrics.photo import Photo, handmade
 from iqa_dask.metrics.registry import configure
 from iqa_dask.models import head
-from iqa_dask.models.file import Model
+from iqa_dask.models.file import Model, as_seen, shipped_with
 from iqa_dask.options.declaration import parameters_of
 from iqa_dask.stats.resampling import folds, held_out
 from iqa_dask.storage.location import Location
@@ -85,7 +85,8 @@ def run(options: TrainOptions) -> dict[str, Any]:
     about = {"data": options.data or data.source.name, "credit": options.credit, "note": options.note}
     making = {"left_out": dict(+data.left_out), "seed": options.seed, "iqa_dask_version": __version__}
     card = finite(about | card | making)
-    file.write(Model(options.kind, arrays, card).to_bytes())
+    base = shipped_with(card["adapted_from"]) if card.get("adapted_from") else None
+    file.write(Model(options.kind, arrays, card, as_seen(data.seen, base.seen if base else b"")).to_bytes())
     return dict(card)
 
 

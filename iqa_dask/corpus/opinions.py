@@ -1,7 +1,6 @@
 """Opinions from results, from a table, or from a file that is joined on by image name."""
 
 import logging
-from collections.abc import Callable
 from pathlib import PureWindowsPath
 from unicodedata import normalize
 
@@ -10,16 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from iqa_dask.arrays import Array
-from iqa_dask.corpus.pairing import find_names
+from iqa_dask.corpus.matching import match_names
 from iqa_dask.corpus.sheets.files import TableReader
 from iqa_dask.corpus.sheets.roles import carried_columns, check_roles, find_roles, names_role, with_direction
 from iqa_dask.corpus.sheets.sheet import Sheet
 from iqa_dask.corpus.sources.manifest import named_files, non_ascii_names
-from iqa_dask.database.connection import open_database
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.options.shared import TableOptions
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import TEXT, ArrowColumn, as_numpy, attributes, groups, numbers, valid
+from iqa_dask.tables import TEXT, ArrowColumn, as_numpy, attributes
 from iqa_dask.text import counted
 
 OPINION_COLUMNS = ("opinion", "opinion_std", "distortion")
@@ -124,25 +122,23 @@ def _require_opinions(table: pa.Table, name: str, cure: str) -> None:
 
 
 def _joined(table: pa.Table, rated: pa.Table, file: Location) -> pa.Table:
-    """Join opinions by path, and failing that by file name, as long as only one opinion fits."""
+    """Join opinions on by the images' names. An image that has several, or none, is left unrated."""
     rated = rated.filter(rated["image"].is_valid())
-    forms: list[Callable[[ArrowColumn], ArrowColumn]] = [
-        lambda names: pc.replace_substring_regex(pc.replace_substring(names, "\\", "/"), r"^\./", ""),
-        lambda names: pc.replace_substring_regex(names, r"^.*[/\\]", ""),
-    ]
-    row = np.full(len(table), -1)
-    for form in forms:
-        names = form(table["image"].fill_null(""))
-        with open_database() as database:
-            found = pa.array(find_names(database, names.to_pylist(), form(rated["image"]).to_pylist()), pa.int64())
-        spellings = np.unique(np.stack([groups(names), groups(table["image"])]), axis=1)[0]
-        unambiguous = np.bincount(spellings)[groups(names)] == 1
-        row = np.where((row < 0) & unambiguous & valid(found), numbers(found, -1), row)
-    if (row < 0).all():
-        raise UsageError(f"No image in {file} is among those scored; check that both name the images alike.")
-    if (row < 0).any():
-        log.warning(f"{counted(int((row < 0).sum()), 'image has', 'images have')} no opinion in {file}, or several.")
-    rated = rated.take(pa.array(row, mask=row < 0))
+    source = attributes(table.schema).get("source", "")
+    matching = match_names(table["image"].fill_null("").to_pylist(), rated["image"].to_pylist(), source)
+    if matching is None or matching.rows.count(None) == len(table):
+        raise UsageError(
+            f"No image in {file} is surely among those scored, such as {table['image'][0]}; "
+            "check that both name the images alike, with their folders."
+        )
+    unrated = matching.rows.count(None)
+    told = f"Opinions are matched by {matching.way}, for {counted(len(table) - unrated, 'image')}."
+    if matching.ignores_folders:
+        told += f" Their folders differ from those in {file}, so check that they are the same images."
+    if unrated:
+        told += f" {counted(unrated, 'image has', 'images have')} no opinion in {file}, or several."
+    log.log(logging.WARNING if unrated or matching.ignores_folders else logging.INFO, told)
+    rated = rated.take(pa.array(matching.rows, pa.int64()))
     has_references = "reference" in table.column_names and any(as_numpy(table["reference"]))
     wanted = OPINION_COLUMNS if has_references else (*OPINION_COLUMNS, "reference")
     names = [name for name in wanted if name in rated.column_names]

@@ -1,7 +1,7 @@
 """Which files are shards, told by their names."""
 
 _ENDINGS = {
-    "tar": (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tar.zst"),
+    "tar": (".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tar.zst", ".tbz2", ".txz", ".tzst"),
     "zip": (".zip",),
     "parquet": (".parquet", ".pq"),
 }

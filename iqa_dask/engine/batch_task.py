@@ -135,7 +135,7 @@ class _RowScorer:
         is_tiled = bool(full_size) and opened.shape[0] * opened.shape[1] > assignment.tile_above
 
         def decode(view: int | None) -> Picture:
-            picture = Picture(opened.pixels(view))
+            picture = Picture(opened.layers(view))
             record.set_decoded(opened.shape, opened.notes, opened.depends)
             return picture
 
@@ -198,7 +198,7 @@ def _reads_reference(assignment: Assignment, row: Row) -> bool:
 
 def _decode_reference(assignment: Assignment, content: Content, name: str = "") -> Reference:
     opened = Opened(content.data, assignment.rules, name)
-    return Reference(Picture(opened.pixels()), content.sha256, opened.notes, opened.depends)
+    return Reference(Picture(opened.layers()), content.sha256, opened.notes, opened.depends)
 
 
 def _measure(metric: Metric, reference: Picture, distorted: Picture) -> Score:

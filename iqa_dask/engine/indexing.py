@@ -5,12 +5,13 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from iqa_dask.corpus.corpus import Corpus
 from iqa_dask.corpus.shard_formats import shard_format
-from iqa_dask.corpus.sources.shards.index import VERSION, Part
+from iqa_dask.corpus.sources.shards.index import VERSION, Part, is_index_of
 from iqa_dask.corpus.sources.shards.members import Shard
 from iqa_dask.corpus.sources.shards.source import Shards
 from iqa_dask.database.spool import Spool
@@ -48,6 +49,8 @@ class Indexing(Task[PartToIndex]):
         self._writable_cache = cache if is_writer else None
         self._indexes: dict[Shard, dict[int, Spool]] = defaultdict(dict)  # by the part's number
         self._part_counts: dict[Shard, int] = {}
+        self._known: set[Shard] = set()  # indexed as they are now, but for other fields
+        self._outdated: list[str] = []
         self._failures: dict[Shard, str] = {}
         self._take_scores: Callable[[BatchResult], None] = lambda result: None
         if cache:
@@ -68,7 +71,9 @@ class Indexing(Task[PartToIndex]):
         log.info(f"Opening {counted(len(pending), 'shard')} of {len(self._shards.shards):,}.")
         self._take_scores = take_scores
         parts = [part for part in self._find_parts(runner, pending) if part.number not in self._indexes[part.shard]]
-        runner.run(self, (PartToIndex(part, assignment) for part in parts), runner.progress(len(pending)))
+        # A known shard may have all its scores. The job finds those that it lacks, and reads them by the index.
+        batches = (PartToIndex(part, None if part.shard in self._known else assignment) for part in parts)
+        runner.run(self, batches, runner.progress(len(pending)))
         # A shard that was not opened has rows that we know nothing of, so the job cannot be called finished.
         if self._failures:
             first = next(iter(self._failures.values()))
@@ -77,6 +82,8 @@ class Indexing(Task[PartToIndex]):
     def corpus(self) -> Corpus:
         """Build the corpus from the indexes of all the shards."""
         indexes = [index for shard in self._shards.shards for _, index in sorted(self._indexes[shard].items())]
+        if self._writable_cache and self._outdated:
+            self._writable_cache.delete_all(self._outdated)
         corpus = self._shards.corpus(indexes)
         for index in indexes:
             index.drop()
@@ -125,7 +132,7 @@ class Indexing(Task[PartToIndex]):
         return [part for found in parts.values() for part in found]
 
     def _load(self, cache: Location) -> None:
-        """Load the stored indexes that are current, and remove those of a shard's earlier states."""
+        """Load the stored indexes that are current, and see from the others which shards are unchanged."""
         by_name = {self._stored_name(shard): shard for shard in self._shards.shards}
         stored = [found for found in map(_STORED_NAME.fullmatch, cache.names()) if found]
         current = [found for found in stored if found[1] in by_name]
@@ -136,11 +143,13 @@ class Indexing(Task[PartToIndex]):
             except CorruptError:  # it is made again
                 continue
             self._part_counts[shard] = int(found[3])
-        if self._writable_cache:
-            # Shards that this run does not name keep theirs, since a wider run may want them.
-            listed = {name.partition("-")[0] for name in by_name}
-            outdated = [found for found in stored if found[1] not in by_name and found[1].partition("-")[0] in listed]
-            cache.delete_all(found[0] for found in outdated)
+        # Shards that this run does not name keep theirs, since a wider run may want them.
+        listed = {name.partition("-")[0]: shard for name, shard in by_name.items()}
+        self._outdated = [found[0] for found in stored if found[1] not in by_name and found[1].split("-")[0] in listed]
+        for name, data in zip(self._outdated, cache.read_all(self._outdated), strict=True):
+            shard = listed[name.partition("-")[0]]
+            with suppress(CorruptError):
+                self._known.update([shard] if is_index_of(shard, from_parquet(data)) else [])
 
     def _stored_name(self, shard: Shard) -> str:
         state = VERSION, str(self._shards.folder), shard, self._shards.wanted

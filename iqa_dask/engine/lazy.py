@@ -11,6 +11,7 @@ from iqa_dask.arrays import Array
 from iqa_dask.engine.tile_tasks import Tile, learn
 from iqa_dask.engine.tiles import plan_tiles
 from iqa_dask.images.decode import array_pixels
+from iqa_dask.images.depth import warn_if_shallow
 from iqa_dask.metrics.base import Metric, Parts, UndefinedError, join
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.models.backbone.network import BACKBONE
@@ -47,6 +48,7 @@ def _score_block(
     references: Array, copies: Array, metrics: Sequence[Metric], data_range: float | None, backbone: bytes | None
 ) -> Array:
     _load_backbone(backbone)
+    warn_if_shallow(copies, data_range)
     results = np.empty((len(copies), len(metrics)), _RESULT)
     for index, pair in enumerate(zip(references, copies, strict=True)):
         reference, copy = (Picture(array_pixels(pixels, data_range)) for pixels in pair)

@@ -1,7 +1,6 @@
 """On a worker: indexing a part of a shard. Where that means reading its images, they are scored on the way."""
 
 import time
-from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import pyarrow as pa
 from iqa_dask.corpus.corpus import SIDES, File, Read, Reader
 from iqa_dask.corpus.globs import selector
 from iqa_dask.corpus.sources.shards.index import Part, files_of, index_of, is_streamed, parts_of, samples_in
-from iqa_dask.corpus.sources.shards.members import Sample, Shard, Wanted
+from iqa_dask.corpus.sources.shards.members import Remarks, Sample, Shard, Wanted
 from iqa_dask.engine.assignment import Assignment, BatchResult
 from iqa_dask.engine.batch_task import score_batch
 from iqa_dask.engine.batches import MAX_BYTES
@@ -42,16 +41,12 @@ def index_part(
     scorer = None
     if assignment and is_streamed(folder, part.shard):
         scorer = _StreamScorer(assignment, part.shard, wanted, selection)
-    found = []
-    skipped: Counter[str] = Counter()
+    remarks = Remarks()
     with _blaming_the_shard():
-        for sample in samples_in(folder, part, wanted, scorer is not None, skipped):
-            if scorer:
-                scorer.add(sample)
-            found.append(sample._replace(contents={}))
+        found = samples_in(folder, part, wanted, remarks, scorer.add if scorer else None)
         if scorer:
             scorer.flush()
-    return Indexed(index_of(part.shard, found, skipped), scorer.results if scorer else [])
+    return Indexed(index_of(part.shard, found, remarks), scorer.results if scorer else [])
 
 
 def find_parts(folder: Location, shard: Shard) -> list[Part]:
@@ -84,8 +79,8 @@ class _StreamScorer:
 
     def __init__(self, assignment: Assignment, shard: Shard, wanted: Wanted, selection: Selection) -> None:
         self._assignment, self._shard, self._is_selected = assignment, shard, selector(selection)
-        self._sides = SIDES if "reference" in wanted.sides else SIDES[:1]
-        self._keys = RowKeys(assignment.reader, "reference" in wanted.sides)
+        self._sides = SIDES if wanted.is_paired else SIDES[:1]
+        self._keys = RowKeys(assignment.reader, wanted.is_paired)
         self._waiting: list[Sample] = []
         self._bytes, self._max_rows = 0, _FIRST_BATCH_ROWS
         self.results: list[BatchResult] = []

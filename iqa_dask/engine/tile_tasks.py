@@ -54,7 +54,7 @@ def decode(assignment: Assignment, file: File) -> Whole:
     content = fetch_one(assignment.reader, file)
     with assignment.time_limit():
         opened = Opened(content.data, assignment.rules)
-        pixels = opened.pixels()
+        pixels = opened.layers()
     return Whole(pixels, ImageFacts(opened.shape, content.sha256, opened.notes, list(opened.depends)))
 
 
@@ -63,7 +63,7 @@ def facts(whole: Whole) -> ImageFacts:
 
 
 def resize(whole: Whole, fit: Fit) -> Whole:
-    return Whole(fit.applied(Picture(whole.pixels)).pixels, whole.facts)
+    return Whole(fit.applied(Picture(whole.pixels)).layers, whole.facts)
 
 
 def cut(whole: Whole, tile: Tile) -> Array:
@@ -129,5 +129,5 @@ def _picture(assignment: Assignment, strip: Strip, tile: Tile, stamps: dict[File
             )
         except (DeniedError, OutageError) as error:
             raise storage_row_error(error) from None
-        strip = Opened(region, assignment.rules).pixels()
+        strip = Opened(assignment.reader.decoded(strip.side, region), assignment.rules).layers()
     return Picture(strip, tile.held.start, tile.rows, tile.height)

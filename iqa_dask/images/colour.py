@@ -22,10 +22,14 @@ def full_range(samples: Array, peak: int) -> Array:
     return np.asarray(levels.take(samples, mode="clip"))
 
 
+def split_alpha(samples: Array, header: Header) -> tuple[Array, Array | None]:
+    has_alpha = samples.shape[2] in (2, 4) and not header.cmyk
+    return (samples[..., :-1], samples[..., -1:]) if has_alpha else (samples, None)
+
+
 def opaque_srgb(samples: Array, header: Header) -> Array:
     """Convert samples to sRGB on white, and add what was done to the header's notes."""
-    has_alpha = samples.shape[2] in (2, 4) and not header.cmyk
-    colour, alpha = (samples[..., :-1], samples[..., -1:]) if has_alpha else (samples, None)
+    colour, alpha = split_alpha(samples, header)
     if alpha is not None and alpha.min() == np.iinfo(alpha.dtype).max:
         alpha = None
     if alpha is not None and header.premultiplied:

@@ -9,7 +9,8 @@ import numpy as np
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.errors import ONCE, RowError, UsageError, is_out_of_memory
-from iqa_dask.images.colour import full_range, opaque_srgb
+from iqa_dask.images.colour import full_range, opaque_srgb, split_alpha
+from iqa_dask.images.depth import at_stated_depth, stated_peak
 from iqa_dask.images.exif import upright
 from iqa_dask.images.extras import absent_extras
 from iqa_dask.images.formats import FORMATS, format_of, open_header, unrecognised
@@ -30,6 +31,11 @@ class Rules(DecodingOptions):
 
     accepted: frozenset[bytes] = frozenset()  # the payloads of doubtful files that their owner has accepted
 
+    @property
+    def deep_range(self) -> int | None:
+        """Return the white of 16-bit files, if that is stated."""
+        return stated_peak(self.data_range)
+
     def condition(self, name: str) -> str:
         """Return what a row records when this rule decided its outcome."""
         value = getattr(self, name)
@@ -41,7 +47,7 @@ class Rules(DecodingOptions):
     def conditions(self) -> set[str]:
         """Return every condition that holds under these rules, with these decoders."""
         decoders = {format.condition for format in FORMATS}
-        return {self.condition(name) for name in vars(self)} | decoders | absent_extras()
+        return {self.condition(name) for name in (*vars(self), "deep_range")} | decoders | absent_extras()
 
     def check_pixels(self, shape: Shape) -> None:
         if shape[0] * shape[1] > self.max_pixels:
@@ -88,6 +94,14 @@ class Opened:
 
     def pixels(self, view: int | None = None) -> Array:
         """Decode the image. With `view`, the caller will shrink to that many pixels, and may get them partly shrunk."""
+        return self._decode(view)[0]
+
+    def layers(self, view: int | None = None) -> Array:
+        """Decode the image with any alpha as a last channel, as `Picture` takes it. The colours are still on white."""
+        pixels, alpha = self._decode(view)
+        return pixels if alpha is None else np.concatenate([pixels, alpha], axis=2)
+
+    def _decode(self, view: int | None) -> tuple[Array, Array | None]:
         header = self._header
         shrink = (header.height * header.width / view) ** 0.5 / _VIEW_MARGIN if view else 1
         with self._explaining():
@@ -97,13 +111,14 @@ class Opened:
             samples = samples.astype(samples.dtype.newbyteorder("="), copy=False)
             samples = self._in_range(samples if samples.ndim == 3 else samples[..., None])
             pixels = upright(opaque_srgb(samples, header), header.orientation)
+            alpha = split_alpha(samples, header)[1]
         if shrink < 2:
             self.shape = pixels.shape[:2]
         if header.several_frames:
             header.notes.append("first frame")
         if header.orientation > 1:
             header.notes.append(f"EXIF orientation {header.orientation} applied")
-        return pixels
+        return pixels, None if alpha is None else upright(alpha, header.orientation)
 
     def _check_accepted(self) -> None:
         if sketch_column(Inventory(self._data))[:IDENTITY_BYTES] not in self._rules.accepted:
@@ -113,12 +128,18 @@ class Opened:
     def _in_range(self, samples: Array) -> Array:
         """Return the samples as uint8 or uint16, or as float32 from 0 to 255.
 
-        A file of integers states its own range.
+        A file of integers states its own range, unless it has 16 bits and may not be using them all.
         """
         header, stated, condition = self._header, self._rules.data_range, self._rules.condition("data_range")
         carries_range = samples.dtype.kind == "u" and samples.itemsize <= 2
         if not (carries_range and self._is_file):
             self.depends.add(condition)
+        if samples.dtype == np.uint16:
+            self.depends.add(self._rules.condition("deep_range"))
+        is_plain_16_bit = samples.dtype == np.uint16 and header.peak in (0, 65535) and not header.is_developed
+        may_be_shallow = is_plain_16_bit and (self._is_file or stated is None)
+        if may_be_shallow and (scaled := at_stated_depth(samples, header, self._rules.deep_range)) is not None:
+            return scaled
         if carries_range and (self._is_file or stated is None):
             if (depth := header.peak.bit_length() or 8 * samples.itemsize) != 8:
                 header.notes.append(f"{depth}-bit samples scaled")
@@ -147,10 +168,10 @@ class Opened:
 
 
 def array_pixels(image: Array, data_range: float | None) -> Array:
-    """Return a caller's array as `standard_pixels` gives it, with any alpha composited on white."""
+    """Return a caller's array as `standard_pixels` gives it, or if it has alpha, as `Opened.layers` does."""
     if image.ndim == 3 and image.shape[2] == 4 and image.size:
         standard_pixels(image[:1, :1, :3], data_range)  # whose errors speak of Python's arguments
-        return Opened(image, Rules(max_pixels=image.size, data_range=data_range)).pixels()
+        return Opened(image, Rules(max_pixels=image.size, data_range=data_range)).layers()
     return standard_pixels(image, data_range)
 
 

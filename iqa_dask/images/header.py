@@ -7,6 +7,7 @@ from iqa_dask.arrays import Array
 from iqa_dask.images.colour_spaces import ColourSpace
 
 SPARE_DATA_NOTE = "spare data ignored"
+DEVELOPED_NOTE = "developed from RAW"
 
 
 @dataclass
@@ -28,3 +29,8 @@ class Header:
     several_frames: bool = False
     is_doubtful: bool = False  # `load` gave a whole picture, but found signs that data was lost
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_developed(self) -> bool:
+        """Tell whether `load` made the samples from raw data, so that their range is ours and not the file's."""
+        return DEVELOPED_NOTE in self.notes

@@ -1,5 +1,6 @@
 """From whatever a caller has to a picture, by the decoding rules of a job."""
 
+import logging
 import os
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -9,6 +10,7 @@ from PIL.Image import Image
 
 from iqa_dask.errors import RowError, UsageError
 from iqa_dask.images.decode import Opened, Rules, array_pixels
+from iqa_dask.images.depth import advice, noted_depth, warn_if_shallow
 from iqa_dask.images.formats import format_of
 from iqa_dask.metrics.picture import Picture
 
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from iqa_dask.storage.location import Location
 
 ImageLike: TypeAlias = ArrayLike | Image | str | os.PathLike[str] | bytes | bytearray
+log = logging.getLogger(__name__)
 
 
 def picture_of(image: ImageLike, data_range: float | None, view: int | None = None) -> Picture:
@@ -23,14 +26,21 @@ def picture_of(image: ImageLike, data_range: float | None, view: int | None = No
     if isinstance(image, str | os.PathLike):
         from iqa_dask.storage.location import Location
 
-        return read_picture(Location.of(image), Rules(data_range=data_range), view)[1]
-    if isinstance(image, bytes | bytearray):
-        return Picture(Opened(bytes(image), Rules(data_range=data_range)).pixels(view))
-    if isinstance(image, Image):
-        return Picture(_opened_pil(image, data_range).pixels(view))
-    if hasattr(image, "read"):
+        opened, picture = read_picture(Location.of(image), Rules(data_range=data_range), view)
+    elif isinstance(image, bytes | bytearray):
+        opened = Opened(bytes(image), Rules(data_range=data_range))
+        picture = Picture(opened.layers(view))
+    elif isinstance(image, Image):
+        opened = _opened_pil(image, data_range)
+        picture = Picture(opened.layers(view))
+    elif hasattr(image, "read"):
         return picture_of(image.read(), data_range, view)
-    return Picture(array_pixels(np.asarray(image), data_range))
+    else:
+        warn_if_shallow(array := np.asarray(image), data_range)
+        return Picture(array_pixels(array, data_range))
+    if depth := noted_depth(opened.notes):
+        log.warning(advice("this image", depth, "data_range="))
+    return picture
 
 
 def read_picture(file: "Location", rules: Rules, view: int | None = None) -> tuple[Opened, Picture]:
@@ -39,7 +49,7 @@ def read_picture(file: "Location", rules: Rules, view: int | None = None) -> tup
     try:
         rules.check_bytes(entry.size)
         opened = Opened(file.read(), rules, file.name)
-        return opened, Picture(opened.pixels(view))
+        return opened, Picture(opened.layers(view))
     except RowError as error:
         raise UsageError(f"{file}: {error}") from None
 

@@ -45,4 +45,6 @@ def _are_in_proportion(one: Shape, other: Shape) -> bool:
 
 
 def scaled(picture: Picture, shape: Shape) -> Picture:
-    return Picture(resized(picture.pixels, shape))
+    smaller = Picture(resized(picture.pixels, shape))
+    smaller.alpha = None if picture.alpha is None else resized(picture.alpha, shape)
+    return smaller

@@ -1,9 +1,12 @@
-"""What a listing left out, said before work begins."""
+"""What a job says beside its results: what its listing left out, what it reused, and what looks wrong."""
 
 import logging
 
 from iqa_dask.corpus.corpus import Corpus
 from iqa_dask.corpus.listing import ARCHIVES, OTHER_FILES
+from iqa_dask.database.connection import Table
+from iqa_dask.images.depth import SHALLOW_NOTE, advice, noted_depth
+from iqa_dask.results.records import journal_title
 from iqa_dask.results.rows import ScoredRows
 from iqa_dask.text import counted
 
@@ -44,3 +47,32 @@ def mention_refused(rows: ScoredRows) -> None:
     for found in by_status:
         images = counted(found["count"], "image")
         log.warning(f"{images} would be {found['status']}, such as {found['image']}: {found['reason']}")
+
+
+def mention_reuse(rows: ScoredRows, records: Table) -> None:
+    """Say of each metric how many scores this run made, and how many it took from earlier ones."""
+    told = []
+    for metric in rows.plan.metrics:
+        output = metric.outputs[0]
+        total = rows.count(f"{rows.output(metric.name, output.kind)} IS NOT NULL")
+        made = 0
+        if (title := journal_title(output)) in records.schema.names:
+            of_this_run = f"FROM {records} WHERE run = {int(rows.plan.run)} AND {records.column(title)} IS NOT NULL"
+            keys = rows.select("files", "state")
+            made = rows.database.fetch_value(
+                f"SELECT count(*) FROM {keys} SEMI JOIN ({of_this_run}) USING (files, state)"
+            )
+        counts = {"reused": max(total - made, 0), "scored": made}
+        told.append(f"{metric.name}: " + (", ".join(f"{n:,} {what}" for what, n in counts.items() if n) or "no score"))
+    log.info("; ".join(told) + ".")
+
+
+def mention_shallow(rows: ScoredRows) -> None:
+    """Warn of 16-bit images whose values suggest that they have fewer bits."""
+    (found,) = rows.database.fetch_rows(
+        f"""SELECT count(*) AS count, min(image) AS first, list(DISTINCT regexp_extract(notes, $note)) AS notes
+        FROM {rows.select("image", "notes")} WHERE regexp_matches(notes, $note)""",
+        note=SHALLOW_NOTE.format(r"\d+"),
+    )
+    if depth := noted_depth(found["notes"] or ()):
+        log.warning(advice(f"{counted(found['count'], 'row')}, such as {found['first']},", depth))

@@ -20,7 +20,7 @@ from iqa_dask.images.decode import Rules
 from iqa_dask.job.dry_run import DryRun
 from iqa_dask.job.faults import StorageFaults
 from iqa_dask.job.moves import follow_move
-from iqa_dask.job.notices import mention_left_out, mention_refused
+from iqa_dask.job.notices import mention_left_out, mention_refused, mention_reuse, mention_shallow
 from iqa_dask.job.pending import rows_to_read, split_off_archived
 from iqa_dask.job.rescoring import rescore_from_features
 from iqa_dask.metrics.base import Metric
@@ -102,6 +102,7 @@ class Job:
             follow_move(folder, self.corpus, plan, self._ledger, self.runner)
         if folder:
             folder.begin(plan)
+            folder.keep_training_images(self.metrics)
         rows = self._scored_rows(plan)
         self.scored += rows.count("NOT is_done")
         log.info(f"{counted(len(rows), 'image')}, {self.scored:,} to score.")
@@ -113,6 +114,8 @@ class Job:
         if lost := rows.count("NOT is_done"):
             raise UnfinishedError(f"{counted(lost, 'image')} changed or went unrecorded; run the same command again.")
 
+        mention_reuse(rows, self._ledger.records)
+        mention_shallow(rows)
         self.faults = StorageFaults.of(rows, self._ledger.records, self.corpus.reader)
         if folder:
             self.confirm_lease()

@@ -2,10 +2,11 @@
 
 import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -34,7 +35,7 @@ from iqa_dask.results.folder import TABLE, read_results
 from iqa_dask.results.records import OF_THIS_FILE
 from iqa_dask.storage.location import Location, Where
 from iqa_dask.storage.marker import read_marker
-from iqa_dask.tables import numbers, side_by_side, valid
+from iqa_dask.tables import TEXT, numbers, side_by_side, valid
 from iqa_dask.text import counted
 
 Extractor = Callable[[Opened, int], Array]
@@ -45,13 +46,19 @@ _SAMPLING_COST = 2  # nanoseconds a pixel
 log = logging.getLogger(__name__)
 
 
+class Extracted(NamedTuple):
+    values: Array
+    sha256: bytes
+
+
 class TrainingData:
-    """`left_out` counts, by cause, the images that could not be used."""
+    """`left_out` counts, by cause, the images that could not be used, and `seen` has the SHA-256 of the others."""
 
     def __init__(self, database: Database, source: Where, options: JobOptions) -> None:
         self.source = Location.of(source, options.source_options)
         self.runner = Runner(options, self._must_see)
         self.left_out: Counter[str] = Counter()
+        self.seen: list[bytes] = []
         self._database = database
         self._options = options
         self._corpus: Corpus | None = None
@@ -68,7 +75,8 @@ class TrainingData:
         rows = corpus.rows.take(np.flatnonzero(rank < max(count // _MIN_BLOCKS_PER_IMAGE, 1)).tolist())
         sampler = Sampler(math.ceil(count / len(rows)), seed, grey)
         sampled = self._extract(corpus, rows, partial(_blocks, sampler), _SAMPLING_COST)
-        found = [blocks for blocks in sampled if blocks is not None]
+        found = [one.values for one in sampled if one]
+        self.seen = [one.sha256 for one in sampled if one]
         return np.concatenate(found)[:count], len(found)
 
     def features(self, metric: nferm.Nferm | Photo, opinions: Location | None, seed: int) -> tuple[Array, pa.Table]:
@@ -82,7 +90,10 @@ class TrainingData:
         is_complete = np.isfinite(features).all(axis=1)
         is_rated = np.isfinite(numbers(table["opinion"]))
         self.left_out["no opinion"] = int((is_complete & ~is_rated).sum())
-        return features[is_complete & is_rated], table.filter(is_complete & is_rated)
+        table = table.filter(is_complete & is_rated)
+        hashes = table["sha256"].cast(TEXT).to_pylist() if "sha256" in table.column_names else []
+        self.seen = [bytes.fromhex(text) for text in hashes if re.fullmatch("[0-9a-f]{64}", text or "")]
+        return features[is_complete & is_rated], table
 
     def _features_of_images(
         self, metric: nferm.Nferm | Photo, opinions: Location | None, seed: int
@@ -99,8 +110,10 @@ class TrainingData:
             self.runner.cluster.prepare_workers([metric])
         extractor = partial(_photo_features, metric) if isinstance(metric, Photo) else _nferm_features
         found = self._extract(corpus, rows, extractor, nferm.Nferm.about.cost)
-        absent = np.full_like(next(row for row in found if row is not None), np.nan)
-        return np.array([absent if row is None else row for row in found]), table
+        absent = np.full_like(next(one.values for one in found if one), np.nan)
+        table = table.drop_columns(list({"sha256"} & set(table.column_names)))  # a manifest's own may be of anything
+        table = table.append_column("sha256", pa.array([one and one.sha256.hex() for one in found], TEXT))
+        return np.array([one.values if one else absent for one in found]), table
 
     def _sample_rated(self, rows: pa.Table, table: pa.Table, seed: int) -> tuple[pa.Table, pa.Table]:
         """Keep no more rows than can be fitted, since the network's features take 55 kB an image."""
@@ -150,10 +163,10 @@ class TrainingData:
             table = table.append_column(name, sheet.numbers(titles[name]))
         return table
 
-    def _extract(self, corpus: Corpus, rows: pa.Table, extractor: Extractor, cost: float) -> list[Any]:
+    def _extract(self, corpus: Corpus, rows: pa.Table, extractor: Extractor, cost: float) -> list[Extracted | None]:
         """Apply an extractor to each row's image on the workers. An image that cannot be used gives None."""
         readable = rows.filter(~valid(rows["status"]))
-        extracted: dict[int, Array | RowError] = {}
+        extracted: dict[int, Extracted | RowError] = {}
         batches = Batches(readable, corpus.reader, cost)
         function = partial(_decode_and_extract, extractor, self._options.extract(Rules))
 
@@ -183,8 +196,8 @@ class TrainingData:
         self.left_out.update(error.status for error in failures)
 
 
-def _decode_and_extract(extractor: Extractor, rules: Rules, number: int, content: Content) -> Array:
-    return extractor(Opened(content.data, rules), number)
+def _decode_and_extract(extractor: Extractor, rules: Rules, number: int, content: Content) -> Extracted:
+    return Extracted(extractor(Opened(content.data, rules), number), content.sha256)
 
 
 def _blocks(sampler: Sampler, image: Opened, number: int) -> Array:

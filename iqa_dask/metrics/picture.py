@@ -19,11 +19,16 @@ class Picture:
 
     `pixels` is read-only (rows, width, 1 or 3), uint8 or float32, on the scale 0 to 255. It starts at row
     `top` of an image of `shape`, and answers for `rows` of that image.
+
+    They show a transparent image on white. Its `alpha` is given as one more channel, and is kept apart on that scale.
     """
 
     def __init__(self, pixels: Array, top: int = 0, rows: range | None = None, height: int = 0) -> None:
         if pixels.dtype == np.uint16:
             pixels = pixels / np.float32(257)
+        self.alpha: Array | None = None
+        if pixels.shape[2:] in ((2,), (4,)):
+            pixels, self.alpha = pixels[..., :-1], pixels[..., -1:].copy()
         self.pixels = np.ascontiguousarray(pixels if pixels.ndim == 3 else pixels[..., None]).view()
         self.pixels.flags.writeable = False
         self.top, self.rows = top, range(len(pixels)) if rows is None else rows
@@ -63,6 +68,15 @@ class Picture:
         """Return the first channel."""
         return self.pixels[..., 0]
 
+    @property
+    def layers(self) -> Array:
+        """Return the pixels with any alpha, as the constructor takes them."""
+        return self.pixels if self.alpha is None else np.concatenate([self.pixels, self.alpha], axis=2)
+
+    def on_grey(self, level: float) -> "Picture":
+        """Return the image as it looks on a grey from 0 to 1. One that is opaque is returned itself."""
+        return self if self.alpha is None or self.derive(_is_opaque) else self.derive(_on_grey, level)
+
     def like(self, pixels: Array) -> "Picture":
         return Picture(pixels, self.top, self.rows, self.shape[0])
 
@@ -90,8 +104,20 @@ def viewing_factor(shape: Shape, scale: int | None = None) -> int:
 
 
 def _cut(picture: Picture, kept: range) -> Picture:
-    pixels = picture.pixels[kept.start - picture.top : kept.stop - picture.top]
-    return Picture(pixels, kept.start, picture.rows, picture.shape[0])
+    rows = slice(kept.start - picture.top, kept.stop - picture.top)
+    cut = Picture(picture.pixels[rows], kept.start, picture.rows, picture.shape[0])
+    cut.alpha = None if picture.alpha is None else picture.alpha[rows]
+    return cut
+
+
+def _is_opaque(picture: Picture) -> bool:
+    return picture.alpha is None or bool(picture.alpha.min() >= 255)
+
+
+def _on_grey(picture: Picture, level: float) -> Picture:
+    assert picture.alpha is not None
+    darkening = (255 - picture.alpha.astype(np.float32)) * np.float32(1 - level)
+    return picture.like(np.maximum(picture.pixels - darkening, 0))
 
 
 def _as_colour(picture: Picture) -> Picture:

@@ -8,8 +8,10 @@ import hashlib
 import inspect
 import re
 import socket
+import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, update_wrapper
 from importlib.metadata import entry_points
@@ -21,6 +23,7 @@ import numpy as np
 from iqa_dask.arrays import Array
 from iqa_dask.errors import UsageError
 from iqa_dask.metrics.base import Info, Metric, Parts, Score
+from iqa_dask.metrics.fingerprint import Fingerprint
 from iqa_dask.metrics.picture import Picture
 
 GROUP = "iqa_dask.metrics"
@@ -66,12 +69,18 @@ class Definition:
 
     @cached_property
     def version(self) -> str:
-        """Return the stated version, or else a hash of the function's own code, so that an edit is never served old
-        scores.
-        """
+        """Return the version as it was at first, before any call could fill a cache that it uses."""
+        return self.current_version()
+
+    def current_version(self) -> str:
+        """Return the stated version, or else a hash of the function, its `setup` and all that they use."""
         if self.about["version"] is not None:
             return str(self.about["version"])
-        return hashlib.sha256(_code_of(self.function).encode()).hexdigest()[:12]
+        if not inspect.isfunction(self.function):
+            raise UsageError(f"{self.function!r} is no plain function, so give its metric a version=.")
+        setup = self.about["setup"]
+        fingerprint = Fingerprint([self.function, setup])
+        return _short_hash(fingerprint.of_function(self.function) + (fingerprint.of(setup) if setup else ""))
 
 
 def metric(
@@ -98,7 +107,8 @@ def metric(
     name : str, optional
         The name of its column. Default: the function's.
     version : int or str, optional
-        Stored scores are reused while this and the options stay the same. Default: a hash of the function's own code.
+        Stored scores are reused while this and the options stay the same. Default: a hash of the function, its
+        `setup`, and the values and helpers of its own module that they use.
     range : tuple, optional
         The lowest and the highest score, each None if there is no bound.
     setup : callable, optional
@@ -146,7 +156,9 @@ class UserMetric(Metric):
 
     @classmethod
     def all_of(cls, definition: Definition, options: Mapping[str, Any], entry_point: str = "") -> list["UserMetric"]:
-        about, origin = definition.about, entry_point or cloudpickle.dumps(definition)
+        about, origin = definition.about, entry_point or _pickled(definition)
+        # In a notebook, a constant may have been set anew since the last job.
+        version = definition.version if entry_point else definition.current_version()
         summary = (inspect.getdoc(definition.function) or "A user's metric").splitlines()[0]
         common = {
             "higher_is_better": about["higher_is_better"],
@@ -156,7 +168,7 @@ class UserMetric(Metric):
         }
         settings = tuple(sorted((definition.defaults | dict(options)).items()))
         return [
-            cls(Info(name, summary, "", about["range"], cost=50, **common), origin, definition.version, value, settings)
+            cls(Info(name, summary, "", about["range"], cost=50, **common), origin, version, value, settings)
             for name, value in zip(definition.names, about["values"] or [""], strict=True)
         ]
 
@@ -169,8 +181,7 @@ class UserMetric(Metric):
 
     @property
     def options(self) -> dict[str, Any]:
-        plain = (bool, int, float, str, type(None))
-        return {name: value if isinstance(value, plain) else repr(value) for name, value in self.settings}
+        return {name: _as_option(value) for name, value in self.settings}
 
     @property
     def changed_options(self) -> dict[str, Any]:
@@ -285,22 +296,28 @@ def _as_array(picture: Picture) -> Array:
     return pixels.copy() if pixels.dtype == np.uint8 else np.rint(pixels.clip(0, 255) * 257).astype(np.uint16)
 
 
-def _code_of(function: Any) -> str:
-    """Return its source, or where there is none its instructions; and the plain values that it closes over."""
+def _pickled(definition: Definition) -> bytes:
+    """Pickle a definition with the helpers of its own module, which a worker may have imported before an edit."""
+    module = sys.modules.get(definition.function.__module__)
+    is_registered = definition.function.__module__ in cloudpickle.list_registry_pickle_by_value()
+    if module and not is_registered and definition.about["version"] is None:
+        with _loading, suppress(Exception):  # some helper holds what cannot be pickled
+            cloudpickle.register_pickle_by_value(module)
+            try:
+                return bytes(cloudpickle.dumps(definition))
+            finally:
+                cloudpickle.unregister_pickle_by_value(module)
+    return bytes(cloudpickle.dumps(definition))
 
-    def compiled(code: Any) -> str:
-        constants = [compiled(one) if inspect.iscode(one) else repr(one) for one in code.co_consts]
-        return f"{code.co_code.hex()}{code.co_names}{constants}"
 
-    if not inspect.isfunction(function):
-        raise UsageError(f"{function!r} is no plain function, so give its metric a version=.")
-    used = inspect.getclosurevars(function)
-    values = sorted(
-        (name, value)
-        for name, value in {**used.globals, **used.nonlocals}.items()
-        if isinstance(value, int | float | str)
-    )
-    try:
-        return f"{inspect.getsource(function)}{values}"
-    except OSError:
-        return f"{compiled(function.__code__)}{values}"
+def _as_option(value: Any) -> Any:
+    """Spell an option's value so that it changes when the value does, and only then."""
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    text = repr(value)
+    is_whole = "..." not in text and " at 0x" not in text and "array(" not in text
+    return text if is_whole else _short_hash(Fingerprint([value]).of(value) or text)
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:12]

@@ -5,7 +5,7 @@ import io
 import json
 import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
@@ -19,6 +19,9 @@ from iqa_dask.errors import CorruptError, UsageError, check_format, parsing
 
 FORMAT_VERSION = 1
 _CARD = "card.json"
+_SEEN = "seen.bin"
+_SEEN_BYTES = 8
+_SHIPPED = ("sff", ""), ("sss", ""), ("nferm", ""), ("photo", "photo"), ("photo", "photo_head")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Model:
     kind: str
     arrays: Mapping[str, Array] = field(compare=False, repr=False)
     card: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+    # The start of the SHA-256 of each image that it was trained on, end to end, as far as that is known
+    seen: bytes = field(default=b"", compare=False, repr=False)
     digest: str = field(init=False)
 
     def __post_init__(self) -> None:
@@ -42,6 +47,8 @@ class Model:
         for name, array in self.arrays.items():
             np.save(buffer := io.BytesIO(), array, allow_pickle=False)
             members[f"{name}.npy"] = buffer.getvalue()
+        if self.seen:
+            members[_SEEN] = self.seen
         with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
             for name, content in members.items():
                 archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
@@ -64,6 +71,26 @@ class Model:
                 raise UsageError(f"This {self.kind} model has no usable '{name}'; train it again.")
 
 
+def as_seen(digests: Iterable[bytes], earlier: bytes = b"") -> bytes:
+    """Pack the SHA-256 of some images as `Model.seen` has them, with those of a model that this one builds on."""
+    return b"".join(sorted({digest[:_SEEN_BYTES] for digest in digests} | _unpacked(earlier)))
+
+
+def count_seen(digests: Iterable[bytes], seen: bytes) -> int:
+    known = _unpacked(seen)
+    return sum(digest[:_SEEN_BYTES] in known for digest in digests)
+
+
+def _unpacked(seen: bytes) -> set[bytes]:
+    return {seen[start : start + _SEEN_BYTES] for start in range(0, len(seen), _SEEN_BYTES)}
+
+
+def shipped_with(digest: str) -> Model | None:
+    """Find the shipped model of a metric that has this digest."""
+    models = (shipped(kind, stem) for kind, stem in _SHIPPED)
+    return next((model for model in models if model.digest == digest), None)
+
+
 def is_model(data: bytes) -> bool:
     return data.startswith(b"PK")
 
@@ -79,7 +106,8 @@ def read_model(data: bytes, name: str, kind: str) -> Model:
                 for member in archive.namelist()
                 if member.endswith(".npy")
             }
-            model = Model(header["kind"], arrays, dict(header["card"]))
+            seen = archive.read(_SEEN) if _SEEN in archive.namelist() else b""
+            model = Model(header["kind"], arrays, dict(header["card"]), seen)
     except CorruptError as error:
         raise UsageError(f"{name} is damaged or is not an iqa-dask model; copy or make it again.") from error
     if model.kind != kind:

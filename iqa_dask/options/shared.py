@@ -140,7 +140,8 @@ class DecodingOptions(Options):
 
     resize: Annotated[str, Option("Scale a reference to the size of its copy, by Lanczos.", "reference|none")] = "none"
     data_range: Annotated[
-        float | None, Option("The value of white in floating-point images, such as 1 or 255.", "N")
+        float | None,
+        Option("The value of white: in floats, such as 1 or 255, or in 16-bit files that use less, such as 1023.", "N"),
     ] = None
     max_pixels: Annotated[int, Option("Larger images are too_large.", "N")] = 500_000_000
     max_bytes: Annotated[int, Option("Larger files are too_large.", "N")] = 2_000_000_000

@@ -19,7 +19,7 @@ def draw_pictures(
     """Draw a card's pictures, and return them by their names. `names` has one for each part of the card."""
 
     def decode(content: Content, view: int | None = None) -> Picture:
-        return Picture(Opened(content.data, rules).pixels(view))
+        return Picture(Opened(content.data, rules).layers(view))
 
     if metric and reference:
         parts = _draw_pair(metric, decode(reference), decode(image))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from iqa_dask.errors import UsageError
 from iqa_dask.storage.location import Location
@@ -24,7 +25,7 @@ def write_table(file: Location, schema: pa.Schema, slices: Iterable[pa.Table], d
     """Write a table in the format of the file's ending, through `draft`, so that the file appears whole."""
     check_suffix(file.suffix)
     if file.suffix == ".parquet":
-        write_parquet(draft, schema, slices)
+        write_parquet(draft, schema, map(_without_nan, slices))
     else:
         with draft.open("wb") as out:
             out.writelines(_json_lines(slices) if file.suffix == ".jsonl" else as_csv(schema, slices))
@@ -36,6 +37,12 @@ def check_suffix(suffix: str, also: Sequence[str] = ()) -> None:
     *others, last = known = (".csv", ".parquet", ".jsonl", *also)
     if suffix not in known:
         raise UsageError(f"Tables cannot be written as '{suffix}'; end the name with {', '.join(others)} or {last}.")
+
+
+def _without_nan(rows: pa.Table) -> pa.Table:
+    """Replace NaN by null. DuckDB and polars rank NaN above every number, so it would pass any `>=`."""
+    columns = [pc.if_else(pc.is_nan(one), None, one) if pa.types.is_floating(one.type) else one for one in rows.columns]
+    return pa.table(columns, schema=rows.schema)
 
 
 def _strict_json(record: dict[str, Any]) -> dict[str, Any]:

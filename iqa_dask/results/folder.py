@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,8 @@ import pyarrow as pa
 from iqa_dask.database.connection import SLICE_ROWS, Database, SlicedTable, open_database, read_all
 from iqa_dask.database.spool import Spool
 from iqa_dask.errors import CorruptError, UnfinishedError, UsageError, check_format, parsing
+from iqa_dask.metrics.base import Metric, TrainedMetric
+from iqa_dask.models.file import shipped_with
 from iqa_dask.results.journal import Journal
 from iqa_dask.results.ledger import Ledger
 from iqa_dask.results.plan import Plan
@@ -26,6 +28,7 @@ from iqa_dask.tables import attributes
 
 TABLE, PLAN = "scores.zarr", "plan.parquet"
 _BACKBONE, _SEAL, _OUTAGE = "backbone", "table_seal", "outage"
+_TRAINED_ON = "trained_on"
 log = logging.getLogger(__name__)
 
 
@@ -85,6 +88,20 @@ class ResultsFolder:
         claim(self.location, "results")
         with Lease(self.location) as lease:
             yield lease
+
+    def keep_training_images(self, metrics: Iterable[Metric]) -> None:
+        """Store what users' own models were trained on, since `evaluate` does not have their files."""
+        for model in (metric.model for metric in metrics if isinstance(metric, TrainedMetric) and metric.model):
+            if model.seen:
+                (self.location / _TRAINED_ON / model.digest).write(model.seen)
+
+    def training_images(self, model_hash: str) -> bytes:
+        """Return `Model.seen` of a model that made some of these scores."""
+        if not model_hash.isalnum():
+            return b""
+        if (stored := (self.location / _TRAINED_ON / model_hash).read_if_present()) is not None:
+            return stored
+        return model.seen if (model := shipped_with(model_hash)) else b""
 
     def reserve_run(self, uses_backbone: bool) -> int:
         """Reserve a number that no other run has, before any record bears it."""

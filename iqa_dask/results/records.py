@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from iqa_dask.metrics.base import Output
 from iqa_dask.results.columns import COMPUTED, IN_EVERY_RECORD, KEY, OUTPUT_TYPES, PERCEPTUAL_HASH
-from iqa_dask.tables import TEXT, ArrowColumn
+from iqa_dask.tables import TEXT, ArrowColumn, joined, mask
 
 # Conditions, beside ONCE and those of the options.
 FAILED = "failed=3"  # holds unless --retry-failed is given; raise its number to have every failed row tried once more
@@ -50,6 +50,23 @@ def concatenate(tables: Iterable[pa.Table]) -> pa.Table:
 
 
 def migrate(records: pa.Table) -> pa.Table:
+    """Bring records of earlier releases up to date."""
+    return _with_depth_condition(_with_hash_column(records))
+
+
+def _with_depth_condition(records: pa.Table) -> pa.Table:
+    """Have 16-bit files read once more, whose records date from when no option applied to them."""
+    is_deep = np.zeros(len(records), bool)
+    for title in {"notes", "pair_notes"} & set(records.column_names):
+        is_deep |= mask(pc.match_substring(records[title], "16-bit samples scaled"))
+    is_stale = is_deep & ~mask(pc.match_substring(records["depends"], "deep_range="))
+    if not is_stale.any():
+        return records
+    depends = pc.if_else(is_stale, joined(records["depends"], " deep_range=unknown"), records["depends"])
+    return records.set_column(records.column_names.index("depends"), "depends", depends)
+
+
+def _with_hash_column(records: pa.Table) -> pa.Table:
     """Move a perceptual hash that was stored as a metric into its column, so that no image is read again for it."""
     score, note, label = (f"{prefix}:{HASH_AS_METRIC}" for prefix in ("score", "note", "label"))
     if score not in records.column_names:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import zarr
 
 from iqa_dask.database.connection import SLICE_ROWS, SlicedTable, rows_per_slice
@@ -23,12 +24,14 @@ from iqa_dask.tables import (
     as_vectors,
     attributes,
     dimensions_of,
+    is_beyond_floats,
     variable_values,
     vector_size,
     with_attributes,
 )
 
 ROOT = "zarr.json"
+_ORIGINAL_TYPE = "original_type"
 
 
 def write_zarr_table(group: Location, table: SlicedTable, keep: tuple[str, ...] = ()) -> None:
@@ -60,10 +63,12 @@ def read_zarr_table(group: Location) -> Iterator[pa.Table]:
     about: dict[str, Any] = dict(opened.attrs)
     arrays: dict[str, Any] = {name: opened[name] for name in about.pop("columns")}
     columns_about = {name: dict(array.attrs) for name, array in arrays.items()}
+    originals = {name: about.pop(_ORIGINAL_TYPE) for name, about in columns_about.items() if _ORIGINAL_TYPE in about}
     length = next(iter(arrays.values())).shape[0]
     step = min(array.chunks[0] for array in arrays.values())
     for start in range(0, max(length, 1), step):
         columns = {name: _as_arrow(array[start : start + step]) for name, array in arrays.items()}
+        columns |= {name: _with_gaps(columns[name], kind) for name, kind in originals.items()}
         yield with_attributes(pa.table(columns), about, columns_about)
     if None in store.stamps.values() or (group / ROOT).read() != root:
         raise MissingError(f"{group} is incomplete or is being rewritten; run its job again.")
@@ -75,6 +80,12 @@ def _as_arrow(values: Any) -> pa.Array:
     return pa.array(values.astype(object), TEXT) if values.dtype.kind in "TO" else pa.array(values)
 
 
+def _with_gaps(stored: pa.Array, kind: str) -> pa.Array:
+    """Give whole numbers or booleans their type again, and nulls where they were absent."""
+    is_absent = pc.equal(stored, "") if stored.type == TEXT else pc.is_nan(stored)
+    return pc.if_else(is_absent, None, stored).cast(pa.type_for_alias(kind))
+
+
 def _encode(table: SlicedTable, folder: Path) -> tuple[bytes, set[str]]:
     """Write the group into `folder`. Return its root metadata, and the name of every other object."""
     group = zarr.create_group(folder)
@@ -83,7 +94,9 @@ def _encode(table: SlicedTable, folder: Path) -> tuple[bytes, set[str]]:
     start = 0
     for rows in table.slices():
         for field in table.schema:
-            arrays[field.name][start : start + len(rows)] = variable_values(rows, field)
+            array = arrays[field.name]
+            values = as_numpy(rows[field.name].cast(TEXT)) if array.dtype.kind in "TO" else variable_values(rows, field)
+            array[start : start + len(rows)] = values
         start += len(rows)
     names = {file.relative_to(folder).as_posix() for file in folder.rglob("*") if file.is_file()}
     digest = hashlib.sha256()
@@ -98,12 +111,15 @@ def _encode(table: SlicedTable, folder: Path) -> tuple[bytes, set[str]]:
 def _dtype(table: SlicedTable, field: pa.Field) -> np.dtype[Any]:
     """Choose a column's type.
 
-    Whole numbers with nulls become floats, since only those have a value for what is absent.
+    Whole numbers with nulls become floats, which have a value for what is absent; or text, if floats would round them.
     """
     if vector_size(field):
         return np.dtype(float)
     dtype = as_numpy(pa.chunked_array([], field.type)).dtype
-    return np.dtype(float) if dtype.kind in "biu" and table.has_nulls(field.name) else dtype
+    if dtype.kind not in "biu" or not table.has_nulls(field.name):
+        return dtype
+    is_large = field.type.bit_width == 64 and any(is_beyond_floats(rows[field.name]) for rows in table.slices())
+    return np.dtype(object if is_large else float)
 
 
 def _create_array(group: zarr.Group, table: SlicedTable, field: pa.Field, length: int) -> Any:
@@ -111,6 +127,8 @@ def _create_array(group: zarr.Group, table: SlicedTable, field: pa.Field, length
     size = vector_size(field)
     chunk_rows = rows_per_slice(table.schema) if size else SLICE_ROWS
     second_dimension = (size,) if size else ()
+    is_whole = pa.types.is_integer(field.type) or pa.types.is_boolean(field.type)
+    original = {_ORIGINAL_TYPE: str(field.type)} if is_whole and dtype.kind in "fO" else {}
     return group.create_array(
         field.name,
         shape=(length, *second_dimension),
@@ -119,6 +137,6 @@ def _create_array(group: zarr.Group, table: SlicedTable, field: pa.Field, length
         fill_value={"O": "", "f": np.nan}.get(dtype.kind, 0),
         compressors=CODECS,
         dimension_names=dimensions_of(field),
-        attributes=attributes(field),
+        attributes=attributes(field) | original,
         config={"write_empty_chunks": True},
     )

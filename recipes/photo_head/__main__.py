@@ -4,6 +4,7 @@ It needs IQA_DASK_DATA, Chromium, and Debian's fonts-liberation, fonts-open-sans
 fonts-dancingscript and fonts-noto-color-emoji. Pages and features are kept in $WORK/photo-head for the next run.
 """
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -13,7 +14,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # a process for each core makes t
 import numpy as np
 
 import iqa_dask
-from iqa_dask.models.file import Model
+from iqa_dask.models.file import Model, as_seen
 from iqa_dask.text import finite
 from recipes.photo_head import samples
 from recipes.photo_head.fitting import Corpus
@@ -35,5 +36,6 @@ if __name__ == "__main__":
         np.savez(work / "features.npz", *samples.measured(listed))
     arrays, figures = Corpus(listed, *np.load(work / "features.npz").values()).fitted()
     folder = Path(os.environ.get("MODELS") or Path(iqa_dask.__file__).with_name("models"))
-    (folder / "photo_head.npz").write_bytes(Model("photo", arrays, finite(ABOUT | figures)).to_bytes())
+    seen = as_seen(hashlib.sha256(one.file.read_bytes()).digest() for one in listed if one.role == "rated")
+    (folder / "photo_head.npz").write_bytes(Model("photo", arrays, finite(ABOUT | figures), seen).to_bytes())
     print(json.dumps(finite(figures), indent=1))

@@ -12,7 +12,8 @@ from iqa_dask.errors import UsageError
 from iqa_dask.tables import TEXT, ArrowColumn, mapped, mask
 
 BLANK = " \t\xa0\u200b\ufeff\u202f"
-_ABSENT = ("", "na", "n/a", "nan", "null", "none", "-", "#n/a")
+ABSENT = ("", "na", "n/a", "nan", "null", "none", "-", "#n/a")
+_LONGEST_SHOWN = 80
 _NUMBER = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)$"
 
 
@@ -42,7 +43,7 @@ class Sheet:
         if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
             return pc.if_else(pc.is_nan(cells), None, cells.cast(pa.float64(), safe=False))
         written = self.text(column)
-        written = pc.if_else(pc.is_in(pc.utf8_lower(written), pa.array(_ABSENT, TEXT)), None, written)
+        written = pc.if_else(pc.is_in(pc.utf8_lower(written), pa.array(ABSENT, TEXT)), None, written)
         plain = pc.replace_substring(pc.replace_substring(written, "−", "-"), ",", ".")
         self.refuse(pc.invert(pc.match_substring_regex(plain, _NUMBER)), column, "which is not a number; correct it")
         if mask(pc.match_substring_regex(written, r"\.\d")).any():
@@ -53,7 +54,7 @@ class Sheet:
     def is_mostly_numbers(self, column: str) -> bool:
         """Tell whether most cells are numbers, so that one mistyped cell is reported, and does not hide its column."""
         written = pc.replace_substring(pc.replace_substring(self.text(column), "−", "-"), ",", ".").drop_null()
-        written = written.filter(pc.invert(pc.is_in(pc.utf8_lower(written), pa.array(_ABSENT, TEXT))))
+        written = written.filter(pc.invert(pc.is_in(pc.utf8_lower(written), pa.array(ABSENT, TEXT))))
         return bool(len(written) and mask(pc.match_substring_regex(written, _NUMBER)).mean() > 0.5)
 
     def kind(self, column: str) -> pa.DataType:
@@ -93,8 +94,9 @@ class Sheet:
         """Raise for the first row that is marked `wrong`, naming its line and its value."""
         if (found := mask(wrong)).any():
             at = int(found.argmax())
-            value = self.cells[column][at].as_py()
-            raise UsageError(f"Line {self.lines[at]} of {self.name} has '{value or ''}' as {column}, {why}.")
+            value = str(self.cells[column][at].as_py() or "")
+            shown = value if len(value) <= _LONGEST_SHOWN else f"{value[:_LONGEST_SHOWN]}..."
+            raise UsageError(f"Line {self.lines[at]} of {self.name} has '{shown}' as {column}, {why}.")
 
 
 def _is_typed(cells: ArrowColumn) -> bool:

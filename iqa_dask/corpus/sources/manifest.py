@@ -7,6 +7,7 @@ from itertools import chain
 from unicodedata import normalize
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from iqa_dask.corpus.corpus import FILES, SIDES, Corpus
 from iqa_dask.corpus.files import FileReader
@@ -18,6 +19,7 @@ from iqa_dask.corpus.request import SourceRequest
 from iqa_dask.corpus.sheets.files import SUFFIXES, TableReader
 from iqa_dask.corpus.sheets.roles import check_roles, find_roles, names_role
 from iqa_dask.corpus.sheets.sheet import Sheet
+from iqa_dask.corpus.sources.shards.parquet import image_columns
 from iqa_dask.database.connection import Database
 from iqa_dask.errors import UsageError
 from iqa_dask.options.shared import Selection
@@ -28,6 +30,8 @@ from iqa_dask.tables import ArrowColumn, firsts, from_rows, in_python, positions
 from iqa_dask.text import without_secrets
 
 _PROBED = 20
+_LONGEST_PATH = 8192  # a signed URL can have thousands of characters
+_NO_PATH = r"""^(data:image/|b['"]\\x|\[?\{["']|\[["'].*["']\]$)"""  # an image inline, a record or a list
 
 
 def open_manifest(request: SourceRequest) -> Corpus | None:
@@ -60,6 +64,8 @@ def from_sheets(
     index, carried = Index(database, selection), Carried(database, roles, selection)
     match = Match(selection.match) if selection.match else None
     for sheet in chain([first], sheets):
+        for title in (roles[side] for side in SIDES if side in roles):
+            _check_paths(sheet, title)
         paths = sheet.text(roles["image"])
         sheet.refuse(paths.is_null(), roles["image"], "so the row names no image; fill it in or remove the row")
         images = with_wanted(locate(paths, folders["image"]), match)
@@ -74,6 +80,16 @@ def from_sheets(
     if selection.match or selection.pair_by != "path" or (reference and reference.stat()):
         raise UsageError(f"{first.name} names its references; --reference can only be the folder that holds them.")
     return index.corpus(FileReader(folders["image"], folders["reference"], SIDES), carried.table())
+
+
+def _check_paths(sheet: Sheet, title: str) -> None:
+    """Refuse a column that holds the images themselves, or lists, where paths are expected."""
+    cure = "give a path in each row, or put the images into a Parquet column of bytes, or of lists of bytes"
+    kind = sheet.cells[title].type
+    if pa.types.is_nested(kind) or title in image_columns(sheet.cells.schema):
+        raise UsageError(f"The column {title} of {sheet.name} does not hold paths; {cure}.")
+    sheet.refuse(pc.match_substring_regex(sheet.text(title), _NO_PATH), title, f"which is no path; {cure}")
+    sheet.refuse(pc.greater(pc.utf8_length(sheet.text(title)), _LONGEST_PATH), title, f"which is no path; {cure}")
 
 
 def named_files(sheet: Sheet, chosen: Mapping[str, str], folders: Mapping[str, Location]) -> dict[str, bool]:

@@ -16,10 +16,12 @@ from iqa_dask.arrays import Array, Shape
 from iqa_dask.corpus.chunks import BUDGET, ChunkCache, broken_chunk, corruption_as_damage
 from iqa_dask.corpus.corpus import Corpus, File, Read, Reader, changed, files_table
 from iqa_dask.corpus.indexes import Carried, Index
+from iqa_dask.corpus.names import escaped
 from iqa_dask.corpus.sheets.roles import find_roles
 from iqa_dask.corpus.sheets.sheet import Sheet
+from iqa_dask.corpus.sources.xarray_encoding import decoded, encoding_of
 from iqa_dask.database.connection import SLICE_ROWS, Database
-from iqa_dask.errors import CorruptError, UsageError, parsing
+from iqa_dask.errors import CorruptError, RowError, UsageError, parsing
 from iqa_dask.options.shared import Selection
 from iqa_dask.storage.base import stamp_of
 from iqa_dask.storage.location import Location
@@ -74,6 +76,15 @@ class PixelReader(Reader):
             raise broken_chunk("missing", f"{_CURE}, or if it was left out for being blank, use --allow-missing-chunks")
         return pixels.astype(pixels.dtype.newbyteorder("="), copy=False), store.stamps
 
+    def decoded(self, side: str, stored: Array) -> Array:
+        """Decode one image, or a part of it, as xarray would."""
+        pixels, is_absent = decoded(stored, encoding_of(self.metadata[side]))
+        if is_absent is not None and is_absent.any():
+            raise RowError(
+                "unsupported", "Some of its pixels have the store's _FillValue, so they are absent; fill them."
+            )
+        return pixels
+
     def check_unchanged(self, file: File, stamps: Stamps) -> None:
         total = _description(self.metadata[file.side], self.allow_missing)
         total += sum(_object_stamp(key, stamp) for key, stamp in stamps.items() if stamp is not None)
@@ -91,7 +102,7 @@ class PixelReader(Reader):
             self.check_unchanged(file, stamps)
             return pixels
 
-        return np.asarray(cache.get((file.side, first), step * file.size, load)[file.at - first])
+        return self.decoded(file.side, cache.get((file.side, first), step * file.size, load)[file.at - first])
 
 
 def open_pixel_store(database: Database, store: Location, selection: Selection, data_range: float | None) -> Corpus:
@@ -126,10 +137,10 @@ def _check(array: Any, name: str, count: int, data_range: float | None) -> None:
         raise UsageError(f"{name} has the shape {shape}; it must be (n, height, width) or (n, height, width, 3 or 4).")
     if shape[0] != count:
         raise UsageError(f"{name} has {shape[0]} images, but 'distorted' has {count}; give one for each.")
-    if data_range is None and (array.dtype.kind != "u" or array.dtype.itemsize > 2):
-        raise UsageError(
-            f"{name} is {array.dtype}, which does not carry its range; give --data-range, such as 1 or 255."
-        )
+    dtype = decoded(np.zeros(1, array.dtype), encoding_of(array.metadata))[0].dtype
+    if data_range is None and (dtype.kind != "u" or dtype.itemsize > 2):
+        kind = dtype if dtype.kind == array.dtype.kind else f"{dtype} once it is decoded"
+        raise UsageError(f"{name} is {kind}, which does not carry its range; give --data-range, such as 1 or 255.")
 
 
 def _chunk_stamps(store: Location, side: str, array: Any, allow_missing: bool) -> Array:
@@ -173,8 +184,11 @@ class _Labels:
     def sheet(self, rows: Array) -> Sheet:
         columns = {}
         for name, array in self._arrays.items():
-            values = array[rows[0] : rows[-1] + 1]
-            columns[name] = pa.array(values.tolist()).cast(TEXT) if values.dtype.kind in "OSTU" else pa.array(values)
+            values, is_absent = decoded(array[rows[0] : rows[-1] + 1], encoding_of(array.metadata))
+            if values.dtype.kind in "OSTU":
+                columns[name] = pa.array(map(_as_text, values.tolist()), TEXT)
+            else:
+                columns[name] = pa.array(values, mask=is_absent)
         return Sheet("the zarr store", pa.table(columns), pa.array(rows))
 
     def names(self, sheet: Sheet) -> ArrowColumn:
@@ -182,9 +196,16 @@ class _Labels:
         return pc.coalesce(sheet.cells[self.roles["image"]].cast(TEXT), numbered) if "image" in self.roles else numbered
 
 
+def _as_text(label: object) -> str | None:
+    if isinstance(label, bytes):
+        return escaped(label.decode(errors="surrogateescape"))
+    return None if label is None else str(label)
+
+
 def _description(metadata: Any, allow_missing: bool) -> int:
     """Hash what decides the pixels beside the chunks. The number of images does not."""
-    return stamp_of(f"{metadata.shape[1:]}{metadata.chunks}{metadata.fill_value}{allow_missing}")
+    encoding = encoding_of(metadata) or ""
+    return stamp_of(f"{metadata.shape[1:]}{metadata.chunks}{metadata.fill_value}{allow_missing}{encoding}")
 
 
 def _object_stamp(key: str, stamp: int) -> int:

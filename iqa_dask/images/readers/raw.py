@@ -11,7 +11,7 @@ import numpy as np
 from iqa_dask.arrays import Array
 from iqa_dask.errors import RowError
 from iqa_dask.images.extras import extra_library
-from iqa_dask.images.header import Header
+from iqa_dask.images.header import DEVELOPED_NOTE, Header
 from iqa_dask.images.readers.tiff_strips import check_strips
 from iqa_dask.images.refusals import zeroed
 
@@ -70,7 +70,7 @@ def _header(raw: Any, crop: Crop, check: Callable[[], None], **options: float) -
         return developed  # stretched or turned, as the sensor's layout needs, so that the crop does not apply
 
     orientation = _ORIENTATIONS.get(raw.sizes.flip, 1)
-    return Header(height, width, load, orientation=orientation, notes=["developed from RAW"])
+    return Header(height, width, load, orientation=orientation, notes=[DEVELOPED_NOTE])
 
 
 def _opened(data: bytes) -> Any:

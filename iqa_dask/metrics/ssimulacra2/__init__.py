@@ -21,6 +21,7 @@ from iqa_dask.metrics.ssimulacra2.weights import WEIGHTS
 GRADES = {"visually lossless": 90, "high quality": 70, "medium quality": 50, "low quality": 30}
 """The authors' words for these scores."""
 _SCALES, _IN_TILES, _SMALLEST = 6, 4, 8
+_PARTS_PER_BACKGROUND = 5 + _IN_TILES
 _BAND = 64  # rows, which stay in the cache from their conversion to their sums
 _MOST_PIXELS_PREPARED = 4_000_000  # a prepared reference takes 18 bytes a pixel
 _NO_MAP = np.empty((0, 0), np.float32)
@@ -34,6 +35,7 @@ class Ssimulacra2(Metric):
         "Sneyers (2023)",
         range=(None, 100),
         cost=15,
+        version=2,
         smallest=_SMALLEST,
         note_column="ssimulacra2_causes",
         note_is_cause=True,
@@ -52,6 +54,17 @@ class Ssimulacra2(Metric):
         return RADIUS << (_IN_TILES - 1)
 
     def measure(self, reference: Picture, distorted: Picture, context: None) -> Parts:
+        """Measure the pair on each background, and give their parts one after the other."""
+        views = _on_backgrounds(reference, distorted)
+        measured = {view: self._measure_opaque(*view) for view in dict.fromkeys(views)}
+        return tuple(part for view in views for part in measured[view])
+
+    def pool(self, *parts: Any) -> Score:
+        starts = range(0, len(parts), _PARTS_PER_BACKGROUND)
+        scores = (self._pool_opaque(*parts[start : start + _PARTS_PER_BACKGROUND]) for start in starts)
+        return min(scores, key=lambda score: score.value)
+
+    def _measure_opaque(self, reference: Picture, distorted: Picture) -> Parts:
         is_small = reference.plane.size <= _MOST_PIXELS_PREPARED
         originals = reference.derive(_prepared) if is_small else _first_scales(reference)
         copies = _first_scales(distorted)
@@ -63,7 +76,7 @@ class Ssimulacra2(Metric):
             *map(causes.middle_rows, (reference, distorted)),
         )
 
-    def pool(self, *parts: Any) -> Score:
+    def _pool_opaque(self, *parts: Any) -> Score:
         shapes, *sums, small_reference, small_copy, reference_rows, copy_rows = parts
         shape = tuple(shapes[0].tolist())
         weights, width = _weights(shape), _halved(shape[1], _IN_TILES)
@@ -79,6 +92,9 @@ class Ssimulacra2(Metric):
         return score._replace(note=causes.LOST_PROFILE) if score.note in causes.OF_TONE else score
 
     def loss_map(self, reference: Picture, distorted: Picture) -> Array:
+        return np.asarray(np.max([self._map_opaque(*view) for view in set(_on_backgrounds(reference, distorted))], 0))
+
+    def _map_opaque(self, reference: Picture, distorted: Picture) -> Array:
         (height, width), weights = distorted.shape, _weights(distorted.shape)
         errors = [_blank(_halved(height, scale), _halved(width, scale))[:, 0].copy() for scale in range(_SCALES)]
         _compared(_Pyramid(reference.rgb, width, _SCALES), _Pyramid(distorted.rgb, width, _SCALES), weights, errors)
@@ -120,6 +136,12 @@ class _Pyramid:
                 halve(planes[top - first : stop - first], width, self.rest[top // 2 : _halved(stop)])
                 yield _Band(scale, top, is_inside, xyb)
             width = _halved(width)
+
+
+def _on_backgrounds(reference: Picture, distorted: Picture) -> list[tuple[Picture, Picture]]:
+    """As the authors do: on a dark and a light grey where the reference has alpha, and otherwise on a middle one."""
+    levels = (0.5,) if reference.alpha is None else (0.1, 0.9)
+    return [(reference.on_grey(level), distorted.on_grey(level)) for level in levels]
 
 
 def _first_scales(picture: Picture) -> _Pyramid:

@@ -1,6 +1,7 @@
 """A shard, and what its formats tell of the things in it."""
 
 import json
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -26,12 +27,26 @@ class Shard(NamedTuple):
 
 @dataclass(frozen=True)
 class Wanted:
-    """What to take from each shard. `sides` names the column, or the members' ending, of `image` and `reference`."""
+    """What to take from each shard."""
 
-    sides: Mapping[str, str] = field(default_factory=dict)
-    carried: tuple[str, ...] | None = None  # by default a Parquet file's plain columns
+    endings: Mapping[str, str] = field(default_factory=dict)  # of the members that are `image` and `reference`
+    columns: Mapping[str, str] = field(default_factory=dict)  # the same for Parquet, where the user has named them
+    is_paired: bool = False
+    carried: tuple[str, ...] = ()
+    carries_plain_columns: bool = False
     all_files: bool = False
     max_bytes: int = 0
+
+
+@dataclass
+class Remarks:
+    """What a shard has beside its rows."""
+
+    skipped: Counter[str] = field(default_factory=Counter)
+    offered: set[str] = field(
+        default_factory=set
+    )  # some of the names that --carry could take, and all that it asks for
+    doubtful: list[str] = field(default_factory=list)  # images that were left without fields that may be theirs
 
 
 class Member(NamedTuple):
@@ -57,6 +72,10 @@ class Sample(NamedTuple):
     reference: Member | None
     fields: Mapping[str, Any]
     contents: Mapping[str, bytes]
+
+
+OnTheWay = Callable[[Sample], None] | None
+"""Is given each sample whose bytes are at hand, before the shard has ended."""
 
 
 def is_member(path: str) -> bool:

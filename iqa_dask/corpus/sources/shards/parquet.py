@@ -1,4 +1,4 @@
-"""The rows of a Parquet file with a column of encoded images, as bytes or as Hugging Face's struct."""
+"""The rows of a Parquet file with encoded images: as bytes, as Hugging Face's struct, or as lists of those."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -12,6 +12,7 @@ from iqa_dask.errors import CorruptError, RowError, UsageError, parsing, unknown
 
 _PART_BYTES, _PART_ROWS, _ROWS_AT_ONCE = 1 << 26, 2000, 64
 _GROWTH = 10  # times the usual limit, since a picture that repeats is stored once
+_PER_POSITION = 1 << 40  # a member's `at` is its row, and this for each step into a list
 _NO_IMAGE = RowError("missing", "The row holds no image, or only its path; write the file with the images embedded.")
 
 
@@ -23,6 +24,8 @@ def opened(stream: Any) -> pq.ParquetFile:
 
 def image_columns(schema: pa.Schema) -> list[str]:
     def holds_bytes(kind: pa.DataType) -> bool:
+        if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+            kind = kind.value_type
         if pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0:
             kind = kind.field("bytes").type
         return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind) or pa.types.is_binary_view(kind))
@@ -37,7 +40,7 @@ def chosen_sides(schema: pa.Schema, given: Mapping[str, str], name: str) -> dict
     if "reference" in columns and len(columns) > 1 and sides.get("image") != "reference":
         sides.setdefault("reference", "reference")
     free = [title for title in columns if title not in sides.values()]
-    usual = [title for title in free if title.lower() in ("image", "distorted", "img", "jpg")] or free
+    usual = [title for title in free if title.lower() in ("image", "images", "distorted", "img", "jpg")] or free
     if "image" not in sides and len(usual) != 1:
         raise UsageError(f"{name} has the columns {', '.join(columns)}; choose one with --column image=NAME.")
     return sides if "image" in sides else sides | {"image": usual[0]}
@@ -58,42 +61,63 @@ def parts(file: pq.ParquetFile) -> list[range]:
 def samples(file: pq.ParquetFile, groups: range, wanted: Wanted, name: str, size: int) -> Iterator[Sample]:
     """Yield the rows of these row groups. A row's key is its column `key`, or else its number."""
     schema = file.schema_arrow
-    if absent := [title for title in (*wanted.sides.values(), *(wanted.carried or ())) if title not in schema.names]:
-        raise unknown(f"column of {name}:", absent[0], schema.names)
-    carried = [field.name for field in schema if _is_plain(field.type)] if wanted.carried is None else wanted.carried
-    titles = list(dict.fromkeys([*wanted.sides.values(), *carried, *({"key"} & set(schema.names))]))
+    if not image_columns(schema):
+        return
+    sides = chosen_sides(schema, wanted.columns, name)
+    if not wanted.is_paired:
+        sides.pop("reference", None)
+    plain = [field.name for field in schema if _is_plain(field.type)] if wanted.carries_plain_columns else []
+    carried = [title for title in (*plain, *wanted.carried) if title in schema.names]
+    titles = list(dict.fromkeys([*sides.values(), *carried, *({"key"} & set(schema.names))]))
     for group in groups:
-        numbers = _numbers(file, group)
         check_growth(name, size, file.metadata.row_group(group).total_byte_size, _GROWTH)
         rows = _rows(file, group, titles)
-        for number in numbers:
+        for number in _numbers(file, group):
             row = next(rows, None)
-            contents = {side: _bytes_of(row[title]) for side, title in wanted.sides.items()} if row else {}
-            error = _NO_IMAGE if row else lost("this row cannot be read")
-            members = {
-                side: Member(str(number), len(data or b""), number, f"{group} {title}", error=None if data else error)
-                for side, title in wanted.sides.items()
-                for data in [contents.get(side)]
-            }
-            if reference := members.get("reference"):
-                reference = reference._replace(name=f"{number}::{wanted.sides['reference']}")
             fields = {title: row[title] for title in carried if title != "key"} if row else {}
             key = number if not row or row.get("key") is None else row["key"]
-            yield Sample(
-                str(key), members["image"], reference, fields, {side: data for side, data in contents.items() if data}
-            )
+            cells = {side: _members(row, number, group, title) for side, title in sides.items()}
+            for position, (image, data) in enumerate(cells["image"]):
+                reference, original = _reference_for(cells, position, sides)
+                contents = {side: found for side, found in (("image", data), ("reference", original)) if found}
+                yield Sample(str(key), image, reference, fields, contents)
 
 
 def cells(file: pq.ParquetFile, detail: str, wanted: Sequence[int]) -> dict[int, bytes]:
-    """Read some cells of one row group and column, by row number, as far as they can be read."""
+    """Read some members of one row group and column, by their `at`, as far as they can be read."""
     group, _, title = detail.partition(" ")
     remaining, found = set(wanted), {}
     for number, row in zip(_numbers(file, int(group)), _rows(file, int(group), [title]), strict=False):
-        if number in remaining:
-            found[number] = _bytes_of(row[title]) or b""
+        for member, data in _members(row, number, int(group), title):
+            if member.at in remaining:
+                found[member.at] = data or b""
         if len(found) == len(remaining):
             break
     return found
+
+
+def _members(row: Mapping[str, Any] | None, number: int, group: int, title: str) -> list[tuple[Member, bytes | None]]:
+    """List the images of a cell with their bytes. A cell without any still has one member, which says so."""
+    cell = row[title] if row else None
+    error = _NO_IMAGE if row else lost("this row cannot be read")
+    items = {f"{number}::{position}": item for position, item in enumerate(cell)} if isinstance(cell, list) else {}
+    members = []
+    for position, (name, item) in enumerate((items or {str(number): cell}).items()):
+        data = _bytes_of(item)
+        at = number + position * _PER_POSITION
+        members.append((Member(name, len(data or b""), at, f"{group} {title}", error=None if data else error), data))
+    return members
+
+
+def _reference_for(
+    cells: Mapping[str, Sequence[tuple[Member, bytes | None]]], position: int, sides: Mapping[str, str]
+) -> tuple[Member | None, bytes | None]:
+    """Pair an image with its row's only reference, or with that at its place in a list of the same length."""
+    references = cells.get("reference", ())
+    if len(references) not in (1, len(cells["image"])):
+        return None, None
+    member, data = references[position % len(references)]
+    return member._replace(name=f"{member.name}::{sides['reference']}"), data
 
 
 def _numbers(file: pq.ParquetFile, group: int) -> range:

@@ -1,5 +1,6 @@
 """Sources that are shards. Their corpus has no rows until workers have indexed them."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,21 +22,26 @@ from iqa_dask.corpus.shard_formats import shard_format
 from iqa_dask.corpus.sheets.roles import carried_columns, check_roles, find_roles, plain
 from iqa_dask.corpus.sheets.sheet import Sheet
 from iqa_dask.corpus.sources.shards import parquet
+from iqa_dask.corpus.sources.shards.fields import common_schema, converted
 from iqa_dask.corpus.sources.shards.index import CARRIED, side_of
 from iqa_dask.corpus.sources.shards.members import Shard, Wanted
 from iqa_dask.corpus.sources.shards.reader import ShardReader
+from iqa_dask.corpus.sources.shards.samples import key_and_ending
 from iqa_dask.database.connection import Database
 from iqa_dask.database.spool import Spool
-from iqa_dask.errors import CorruptError, UnfinishedError, UsageError
+from iqa_dask.errors import CorruptError, UnfinishedError, UsageError, unknown
+from iqa_dask.images.formats import EXTENSIONS
 from iqa_dask.options.shared import Selection
 from iqa_dask.storage.base import Entry
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.ranges import SMALL_BLOCK
-from iqa_dask.tables import TEXT, attributes
+from iqa_dask.tables import attributes
 from iqa_dask.text import counted
 
 _BRACES = re.compile(r"\{(\d+)\.\.(\d+)\}|\{([^{},]*(?:,[^{},]*)+)\}")
 _MAX_SHARDS_NAMED = 1_000_000
+_EMPTY_NAMED = 10
+log = logging.getLogger(__name__)
 
 
 def open_shards(request: SourceRequest) -> Corpus | None:
@@ -60,9 +66,23 @@ def open_folder_with_archives(request: SourceRequest) -> Corpus | None:
     database, reference, selection = request.database, request.reference, request.selection
     listing = request.list_folder()
     listing.wait()
-    # img2dataset leaves a Parquet file without images beside each tar.
-    shards = [shard for shard in _as_shards(listing.archives) if holds_images(listing.folder, shard, selection)]
+    archives = _as_shards(listing.archives)
+    shards = [shard for shard in archives if _has_images_of_any_name(listing.folder, shard, selection)]
+    # img2dataset leaves a Parquet file without images beside each tar, which needs no mention.
+    stems = {key_and_ending(shard.name)[0] for shard in shards}
+    _warn_of_empty([shard for shard in archives if key_and_ending(shard.name)[0] not in stems])
     return Shards(database, listing.folder, shards, reference, selection, listing).unopened()
+
+
+def _has_images_of_any_name(folder: Location, shard: Shard, selection: Selection) -> bool:
+    """Tell whether a folder's archive has images, though --column may be meant for the others."""
+    return holds_images(folder, shard, selection) or holds_images(folder, shard, replace(selection, columns={}))
+
+
+def _warn_of_empty(shards: Sequence[Shard]) -> None:
+    if shards:
+        names = ", ".join(shard.name for shard in shards[:_EMPTY_NAMED]) + (", ..." if shards[_EMPTY_NAMED:] else "")
+        log.warning(f"{counted(len(shards), 'shard gives', 'shards give')} no image: {names}")
 
 
 def _find_shards(source: Location, entry: Entry | None) -> tuple[Location, list[Shard]] | None:
@@ -121,20 +141,21 @@ class Shards:
             raise UsageError(
                 "--reference cannot be shards; keep both in one, and name them with --column reference=NAME."
             )
-        if self.reference and "reference" in self.wanted.sides:
+        if self.reference and self.wanted.is_paired:
             raise UsageError("The shards hold their own references; leave out --reference.")
 
     def unopened(self) -> "UnopenedShards":
         rows = without_references(self.database, str(self.database.create_table("images", FILES)))
-        has_references = self.reference is not None or "reference" in self.wanted.sides
+        has_references = self.reference is not None or self.wanted.is_paired
         reader = ShardReader(FileReader(self.folder, self.folder))
         return UnopenedShards(rows, reader, has_references, folder_listing=self.listing, shards=self)
 
     def corpus(self, indexes: Sequence[Spool]) -> Corpus:
         """Make the corpus from the index of each part, in order."""
+        self._check_remarks(indexes)
         index = Index(self.database, self.selection)
         match = Match(self.selection.match) if self.selection.match else None
-        schema = _carried_schema(indexes)
+        schema = common_schema(indexes, CARRIED)
         carried = None
         for rows in self._slices(indexes):
             rows = rows.filter(index.selected(rows["image:name"]))
@@ -147,7 +168,7 @@ class Shards:
             skipped.update(attributes(one.schema)["skipped"])
         if not len(index):
             raise nothing_in(self.folder, skipped)
-        if "reference" in self.wanted.sides:
+        if self.wanted.is_paired:
             corpus = index.corpus(
                 self.unopened().reader, carried, "Its sample has no reference; check --column reference."
             )
@@ -160,14 +181,40 @@ class Shards:
         return replace(corpus, skipped=+skipped, has_unique_names=True, is_in_scope=selector(self.selection))
 
     def _wanted(self) -> Wanted:
+        """Work out what the options mean for Parquet, and what for tar and zip. A source may have both."""
         selection = self.selection
-        sides = {role: title for role, title in selection.columns.items() if role in SIDES}
-        files = (shard for shard in self.shards if shard_format(shard.name) == "parquet")
-        if first := next(((schema, shard) for shard in files if (schema := _schema_of(self.folder, shard))), None):
-            sides = parquet.chosen_sides(first[0], sides, first[1].name)
-        named = [name.strip() for names in selection.carry for name in names.split(",")]
+        named = [name.strip() for names in selection.carry for name in names.split(",") if name.strip()]
         in_roles = [title for role, title in selection.columns.items() if role not in SIDES]
-        return Wanted(sides, (*named, *in_roles) if named or not first else None, selection.all_files)
+        sides = {role: title for role, title in selection.columns.items() if role in SIDES}
+        wanted = Wanted(sides, sides, "reference" in sides, (*named, *in_roles), not named, selection.all_files)
+        tables = [shard for shard in self.shards if shard_format(shard.name) == "parquet"]
+        schemas = ((schema, shard) for shard in tables if (schema := _schema_of(self.folder, shard)))
+        if (first := next(schemas, None)) is None:
+            return wanted
+        schema, shard = first
+        if len(tables) < len(self.shards):
+            columns = {role: title for role, title in sides.items() if title in parquet.image_columns(schema)}
+            endings = {role: title for role, title in sides.items() if role not in columns or title in EXTENSIONS}
+            wanted = replace(wanted, endings=endings, columns=columns)
+        # Parquet alone tells before any work whether it has a field, though only a later file may have it.
+        absent = [title for title in wanted.carried if title not in schema.names]
+        if absent and len(tables) == len(self.shards) and not any(absent[0] in later.names for later, _ in schemas):
+            raise unknown(f"column of {shard.name}:", absent[0], schema.names)
+        has_references = "reference" in parquet.chosen_sides(schema, wanted.columns, shard.name)
+        return replace(wanted, is_paired=wanted.is_paired or has_references)
+
+    def _check_remarks(self, indexes: Sequence[Spool]) -> None:
+        """Refuse a field that no sample has, and warn of shards without rows and of samples that are in doubt."""
+        remarks = [attributes(index.schema) for index in indexes]
+        offered = {name for about in remarks for name in about["offered"]}
+        if absent := [name for name in self.wanted.carried if name not in offered]:
+            raise unknown("field or ending to carry:", absent[0], sorted(offered - {""}))
+        with_rows = {about["shard"] for about, index in zip(remarks, indexes, strict=True) if len(index)}
+        _warn_of_empty([shard for shard in self.shards if shard.name not in with_rows])
+        if doubtful := [about for about in remarks if about["doubtful"]]:
+            images = counted(sum(about["doubtful"] for about in doubtful), "image lacks", "images lack")
+            first = f"{doubtful[0]['shard']}::{doubtful[0]['first_doubtful'][0]}"
+            log.warning(f"{images} fields or a reference, since several members could be meant, such as {first}.")
 
     def _slices(self, indexes: Sequence[Spool]) -> Iterator[pa.Table]:
         if self.listing:
@@ -184,7 +231,7 @@ class Shards:
         """Make the carried columns of some rows. Opinions get their roles, as a manifest's do."""
         cells = {
             field.name.removeprefix(CARRIED): (
-                rows[field.name].cast(field.type)
+                converted(rows[field.name], field.type)
                 if field.name in rows.column_names
                 else pa.nulls(len(rows), field.type)
             )
@@ -205,23 +252,6 @@ class UnopenedShards(Corpus):
     @property
     def is_complete(self) -> bool:
         return False
-
-
-def _carried_schema(indexes: Sequence[Spool]) -> pa.Schema:
-    """Choose the carried columns' types.
-
-    A column whose type differs between shards is numbers if all are, and otherwise text.
-    """
-    kinds: dict[str, set[pa.DataType]] = {}
-    for field in (field for index in indexes for field in index.schema if field.name.startswith(CARRIED)):
-        kinds.setdefault(field.name, set()).update({field.type} - {pa.null()})
-
-    def widest(found: set[pa.DataType]) -> pa.DataType:
-        if len(found) == 1:
-            return next(iter(found))
-        return pa.float64() if found == {pa.int64(), pa.float64()} else TEXT
-
-    return pa.schema({title: widest(found) for title, found in kinds.items()})
 
 
 def _schema_of(folder: Location, shard: Shard) -> pa.Schema | None:

@@ -12,6 +12,7 @@ from iqa_dask.errors import CorruptError, RowError, parsing
 
 _HEADER, _SIGNATURE, _DESCRIPTOR = struct.Struct("<4s2xHH4xIIIHH"), b"PK\3\4", b"PK\7\x08"
 _ENCRYPTED, _SIZES_FOLLOW, _UTF_8 = 1, 8, 0x800
+_UNICODE_PATH = 0x7075
 _PIECE = 1 << 20
 
 
@@ -52,11 +53,28 @@ def unpacked(stored: bytes, size: int, detail: str) -> bytes:
 def _member(stream: Any, info: zipfile.ZipInfo, end: int) -> Member:
     longest = _HEADER.size + 2 * 0xFFFF + info.compress_size
     detail = f"{min(end - info.header_offset, longest)} {info.compress_type} {info.compress_size} {info.CRC}"
-    member = Member(info.filename, info.file_size, max(info.header_offset, 0), detail)
+    member = Member(_name_of(info), info.file_size, max(info.header_offset, 0), detail)
     if info.flag_bits & _ENCRYPTED or info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         reason = "The member is encrypted, or compressed in an unusual way; zip it again with deflate."
         return member._replace(error=RowError("unsupported", reason))
     return member._replace(read=partial(_read, stream, member))
+
+
+def _name_of(info: zipfile.ZipInfo) -> str:
+    """Decode a name. Info-ZIP and macOS write UTF-8 without saying so, or put it into a field of its own."""
+    if info.flag_bits & _UTF_8:
+        return info.filename
+    written = info.orig_filename.encode("cp437")
+    extra = info.extra
+    while len(extra) >= 4:
+        kind, size = struct.unpack_from("<HH", extra)
+        body, extra = extra[4 : 4 + size], extra[4 + size :]
+        if kind == _UNICODE_PATH and body[1:5] == zlib.crc32(written).to_bytes(4, "little"):
+            return body[5:].decode(errors="replace")
+    try:
+        return written.decode()
+    except UnicodeDecodeError:
+        return info.filename
 
 
 def _read(stream: Any, member: Member) -> bytes:
@@ -80,7 +98,8 @@ def _local_header(stream: Any, at: int) -> zipfile.ZipInfo | None:
         return None
     _, flags, method, *figures, name_length, extra_length = _HEADER.unpack(header)
     info = zipfile.ZipInfo(stream.read(name_length).decode("utf-8" if flags & _UTF_8 else "cp437", "replace"))
-    start = stream.seek(extra_length, 1)
+    info.extra = stream.read(extra_length)
+    start = stream.tell()
     if flags & _SIZES_FOLLOW and not (figures := _descriptor(stream, start)):
         return None
     info.header_offset, info.flag_bits, info.compress_type = at, flags, method

@@ -1,4 +1,4 @@
-"""The reported cases on copies, sidecars and rot, each through the installed command."""
+"""The reported cases that once failed, each through the installed command."""
 
 import pytest
 
@@ -10,7 +10,7 @@ NAMES = [case.__name__ for case in failing_cases.CASES]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES[: NAMES.index("rot_with_name_decomposed") + 1])
+@pytest.mark.parametrize("name", NAMES)
 def test_case(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert getattr(failing_cases, name)(save(tmp_path / "photo.png", image("coffee")))
