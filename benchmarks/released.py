@@ -25,6 +25,19 @@ for request in sys.stdin:
 """
 
 
+_WAITING_FOR_THE_DRIVER = """
+import os, sys, time, numpy
+os.environ["DASK_DISTRIBUTED__WORKER__PRELOAD"] = '["benchmarks.synthetic"]'
+import iqa_dask
+from benchmarks import synthetic
+synthetic.dask_setup()
+moments, settings = [time.monotonic()], {"out": sys.argv[1], "source_options": {"count": int(sys.argv[2])}}
+iqa_dask.score("synthetic://archive", metrics="corner", progress=lambda *_: moments.append(time.monotonic()), **settings)
+gaps = numpy.diff([*moments, time.monotonic()])
+print(gaps[gaps > 0.5].sum())
+"""
+
+
 @contextmanager
 def _both_versions(release=FIRST_RELEASE):
     """A scratch folder, and the folders of today's code and the release's."""
@@ -111,6 +124,18 @@ def a_quiet_night_beside_the_latest():
         plain, guarded, before = in_turn(*runs, rounds=15)
     for title, now in (("A quiet night, 5,000 images", plain), ("  with 1,000 videos guarded", guarded)):
         report(f"{title}: over the latest release's time", now / before, at_most=1.1, times=(now, before))
+
+
+def the_serial_share():
+    """Batches end several times a second here, so in any longer gap the workers are waiting for the driver."""
+    count = 600_000
+    with _both_versions(LATEST_RELEASE) as (scratch, versions):
+        for title, code in zip(("today", "the latest release"), versions, strict=True):
+            command = [sys.executable, "-c", _WAITING_FOR_THE_DRIVER, tempfile.mkdtemp(dir=scratch), str(count)]
+            a_row = float(subprocess.run(command, capture_output=True, check=True, **_within(code)).stdout) / count
+            report(f"Workers wait for the driver, {title}: microseconds a row", a_row * 1e6)
+            for work, seconds in (("photo at 12 MP", 0.26), ("FSIMc at 768 x 512", 0.015)):
+                report(f"  projected serial share on 1,000 cores, {work}", a_row / (a_row + seconds / 1000))
 
 
 def the_driver_beside_the_latest():

@@ -3,6 +3,7 @@ kind: Job
 metadata:
   name: iqa-dask-score
 spec:
+  suspend: true # start it with: kubectl patch job iqa-dask-score -p '{"spec": {"suspend": false}}'
   backoffLimit: 4 # exit 1 is tried again, and resumes
   podFailurePolicy:
     rules:
@@ -30,7 +31,7 @@ spec:
             - s3://$(BUCKET)/copies
             - --reference=s3://$(BUCKET)/masters
             - --out=s3://$(BUCKET)/scores
-            - --scheduler=$(DASK_SCHEDULER)
+            - --scheduler=$(IQA_DASK_SCHEDULER)
             - --log-format=json
           env: [{ name: IQA_DASK_SCRATCH, value: /scratch }]
           volumeMounts: [{ name: scratch, mountPath: /scratch }]

@@ -5,7 +5,7 @@ metadata:
   name: iqa-dask
 data:
   BUCKET: my-photos
-  DASK_SCHEDULER: tcp://iqa-dask-scheduler:8786
+  IQA_DASK_SCHEDULER: tcp://iqa-dask-scheduler:8786
 ---
 # Credentials come from workload identity, by annotating this account as your cloud asks, or else from a Secret:
 #   kubectl create secret generic iqa-dask-s3 --from-literal=AWS_ACCESS_KEY_ID=... --from-literal=AWS_SECRET_ACCESS_KEY=...

@@ -17,7 +17,7 @@ spec:
       containers:
         - name: worker
           image: iqa-dask:0.2.0
-          command: [dask, worker, $(DASK_SCHEDULER), --nthreads, "1", --memory-limit, 4GiB]
+          command: [dask, worker, $(IQA_DASK_SCHEDULER), --nthreads, "1", --memory-limit, 4GiB]
           envFrom:
             - configMapRef: { name: iqa-dask }
             - secretRef: { name: iqa-dask-s3, optional: true }

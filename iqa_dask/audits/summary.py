@@ -11,6 +11,7 @@ from iqa_dask.audits.findings_table import count_findings
 from iqa_dask.audits.history import FORMAT_VERSION
 from iqa_dask.database.connection import Table
 from iqa_dask.job.run import Job
+from iqa_dask.results.records import ARCHIVED
 from iqa_dask.results.rows import ScoredRows
 from iqa_dask.results.summary import ROW_COUNTS, count_other_kinds, count_rows, grade_distribution, model_names
 from iqa_dask.text import finite
@@ -30,7 +31,7 @@ def count_all(evidence: Evidence, findings: Table, scored: int, verified: int) -
         # A first audit counts its files as new, although that is no finding there.
         "new": database.fetch_value(f"SELECT count(*) FROM {files.present} WHERE NOT was_known"),
         "scored": scored,
-        "archived": rows.count("archived") + fixity.archived,
+        "archived": rows.count(f"archived OR contains(read_conditions, '{ARCHIVED}')") + fixity.archived,
         "unseen": database.fetch_value(f"SELECT count(*) FROM {files.absent} WHERE is_in_scope AND NOT is_in_sight"),
         "verified": verified,
         "other_files": fixity.guarded,

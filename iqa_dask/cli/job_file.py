@@ -15,6 +15,7 @@ from iqa_dask.storage.location import Location
 
 FORMAT_VERSION = 1
 _ALIASES = {"archive": "source", "audits": "source", "results": "source", "sources": "source", "metric": "kind"}
+_FORMER_VARIABLES = {"IQA_DASK_SCHEDULER": "DASK_SCHEDULER"}  # which Dask reads as a setting of its own
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
 
 
@@ -110,9 +111,10 @@ def _expanded(value: Any, file: Location) -> Any:
         escaped, name, default = found.groups()
         if escaped:
             return found[0][1:]
-        if not os.environ.get(name) and default is None:
+        value = os.environ.get(name) or os.environ.get(_FORMER_VARIABLES.get(name, name))
+        if not value and default is None:
             raise UsageError(f"{file} uses ${{{name}}}, which is not set; export it, or write ${{{name}:-default}}.")
-        return os.environ.get(name) or default
+        return value or default
 
     if isinstance(value, dict):
         return {key: _expanded(item, file) for key, item in value.items()}

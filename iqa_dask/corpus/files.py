@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from iqa_dask.corpus.corpus import File, Read, Reader, changed
 from iqa_dask.corpus.names import unescaped
+from iqa_dask.storage.base import is_as_listed
 from iqa_dask.storage.location import Location
 
 
@@ -32,6 +33,6 @@ class FileReader(Reader):
 
     def _read(self, file: File) -> bytes:
         data, size, stamp = self.witness(file).fetch()
-        if (len(data), size, stamp) != (file.size, file.size, file.stamp):
+        if (len(data), size) != (file.size, file.size) or not is_as_listed(stamp, file.stamp):
             raise changed()
         return data

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import takewhile
 
 from iqa_dask.errors import UsageError
 from iqa_dask.options.shared import Selection
@@ -14,6 +15,14 @@ def split_glob(source: Location) -> tuple[Location, str] | None:
         return None
     cut = source.url.rindex("/", 0, magic.start())
     return Location(source.url[:cut] or "/", source.options), source.url[cut + 1 :]
+
+
+def folder_tests(glob: str) -> list[Callable[[str], object]]:
+    """Make a test for the names at each level of a glob's folders, down to the last level that narrows anything."""
+    parts = list(takewhile(lambda part: "**" not in part and "{" not in part, glob.split("/")[:-1]))
+    while parts and parts[-1] == "*":
+        parts.pop()
+    return [compiled(part).match for part in parts]
 
 
 def selector(selection: Selection) -> Callable[[str], bool]:

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pyarrow as pa
 
-from iqa_dask.corpus.globs import compiled, matcher, split_glob
+from iqa_dask.corpus.globs import compiled, folder_tests, matcher, split_glob
 from iqa_dask.corpus.litter import Litter
 from iqa_dask.corpus.match import Match
 from iqa_dask.corpus.names import escaped, unescaped
@@ -64,6 +64,7 @@ class FolderListing:
         self.archives: list[Entry] = []  # with --open-archives
         self._database, self._selection = database, selection
         self._glob = compiled(pattern) if pattern else None
+        self._folder_tests = folder_tests(pattern)
         self._included, self._excluded = matcher(selection.include), matcher(selection.exclude)
         self._litter = Litter(self.folder.name, [pattern, *selection.include])
         self._match = Match(selection.match) if selection.match else None
@@ -127,7 +128,7 @@ class FolderListing:
     def _list(self) -> None:
         try:
             rows, due = [], time.monotonic() + _SECONDS_PER_APPEND
-            for entry in self.folder.walk():
+            for entry in self.folder.walk(self._folder_tests):
                 if row := self._row(entry):
                     rows.append(row)
                 if len(rows) + len(self._left_out_rows) >= _ROWS_PER_APPEND or time.monotonic() > due:

@@ -33,6 +33,7 @@ class BatchResult(NamedTuple):
     journal_object: str | None  # the name under which the task has stored them
     left_for_tiles: Sequence[tuple[int, Needs]] = ()  # each large image's index in the batch, and what it still needs
     met_outage: bool = False  # the storage failed, and nothing could be read
+    seconds: float = 0.0  # that it took, with the waiting for the storage
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import hashlib
 import pickle
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from iqa_dask.arrays import Shape
 from iqa_dask.corpus.corpus import SIDES, File, file_of
 from iqa_dask.engine.assignment import Assignment, BatchResult, Needs, RecordDraft, Row, records_of, undefined_score
 from iqa_dask.engine.fetcher import Content, Fetcher, fetch_one
-from iqa_dask.engine.worker import blame_item
+from iqa_dask.engine.worker import begin_item, blame_item
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened
 from iqa_dask.images.inventory.inventory import Inventory
@@ -35,6 +36,7 @@ class Reference(NamedTuple):
 
 def score_batch(assignment: Assignment, batch: pa.Table, *shared: bytes) -> BatchResult:
     """Make a record of each row, and store them. `shared` has what `prepare_reference` returned."""
+    started = time.monotonic()
     prepared = dict(pickle.loads(pickled) for pickled in shared if pickled)
     rows = batch.to_pylist()
     files_by_row = [[file for file in _files_of(assignment, row) if file not in prepared] for row in rows]
@@ -43,6 +45,7 @@ def score_batch(assignment: Assignment, batch: pa.Table, *shared: bytes) -> Batc
     with Fetcher(assignment.reader, (file for files in files_by_row for file in files)) as fetcher:
         scorer = _RowScorer(assignment, fetcher, prepared)
         for index, (row, files) in enumerate(zip(rows, files_by_row, strict=True)):
+            begin_item(index)
             record = RecordDraft(assignment, row)
             with record.catching():
                 if needs := scorer.score(row, record):
@@ -51,7 +54,8 @@ def score_batch(assignment: Assignment, batch: pa.Table, *shared: bytes) -> Batc
             for file in files:
                 fetcher.done(file)
     met_outage = fetcher.outages > 0 and not fetcher.successes
-    return assignment.store(records_of(records))._replace(left_for_tiles=left_for_tiles, met_outage=met_outage)
+    result = assignment.store(records_of(records))
+    return result._replace(left_for_tiles=left_for_tiles, met_outage=met_outage, seconds=time.monotonic() - started)
 
 
 def prepare_reference(assignment: Assignment, file: File) -> bytes:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from iqa_dask.corpus.corpus import File, Reader
 from iqa_dask.engine.fetcher import Fetcher
-from iqa_dask.engine.worker import blame_item, time_limit
+from iqa_dask.engine.worker import begin_item, blame_item, time_limit
 from iqa_dask.errors import RowError
 
 
@@ -25,7 +25,8 @@ def run_calls(function: Callable[..., Any], calls: Sequence[Call], reader: Reade
     with ExitStack() as stack:
         files = (file for call in calls for file in call.files)
         fetcher = stack.enter_context(Fetcher(reader, files)) if reader else None
-        for call in calls:
+        for place, call in enumerate(calls):
+            begin_item(place)
             try:
                 with blame_item():
                     # Waiting for the storage does not count against the time limit.

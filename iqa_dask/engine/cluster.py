@@ -1,9 +1,9 @@
 """Any Dask cluster, as the runner uses it."""
 
 import logging
+import math
 import pkgutil
 import queue
-import socket
 import time
 import uuid
 from collections import deque
@@ -13,38 +13,60 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import dask.config
 from distributed import Client, Future, KilledWorker
 
-from iqa_dask.engine.flow import Flow, WorkerDiedError
+from iqa_dask.engine import on_scheduler
+from iqa_dask.engine.deadlines import ask_scheduler, in_background, scheduler_lost
+from iqa_dask.engine.flow import Flow, RunElsewhereError, StalledError, UnfitError, WorkerDiedError
 from iqa_dask.engine.handover import hand_over_backbone
 from iqa_dask.engine.local import local_client
 from iqa_dask.engine.pauses import PauseWatch
 from iqa_dask.engine.remote import scheduler_client
+from iqa_dask.engine.roster import Roster, not_installed
 from iqa_dask.engine.slurm import slurm_client
-from iqa_dask.engine.worker import COMPILING_TOPIC, VERSION_NAME, TaskContext, check_worker, other_version, run_guarded
-from iqa_dask.errors import UnfinishedError, UsageError
+from iqa_dask.engine.worker import (
+    COMPILING_TOPIC,
+    TASKS_TOPIC,
+    VERSION_NAME,
+    TaskContext,
+    Ticket,
+    first_unseen,
+    other_version,
+    run_guarded,
+)
+from iqa_dask.errors import RowError, UnfinishedError
 from iqa_dask.kernels.jit import announce_compiling
 from iqa_dask.metrics.base import Metric
 from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.storage.location import Location
 from iqa_dask.text import counted
 
+T = TypeVar("T")
 _POLL_SECONDS = 1.0
+_DASK_LOGS = ("distributed", "distributed.client")  # to which Dask gives handlers of their own
 _SHORT_LOGS = {"distributed.admin.low-level-log-length": 10}  # Dask would keep the rows of the last 1,000 batches
 log = logging.getLogger(__name__)
+
+
+class _Awaited(NamedTuple):
+    future: Future[Any]
+    since: float
 
 
 class Cluster:
     def __init__(self, client: Client, options: ClusterOptions, context: TaskContext, heartbeat: Callable[[], None]):
         self.client = client
         self.options = options
+        self.tasks_report_their_start = False  # which costs each a round trip, and tells who was running at a death
         self._context = context
         self._heartbeat = heartbeat
-        self._threads_by_worker: dict[str, int] = {}
-        self._last_poll = self._last_seen_a_worker = time.monotonic()
+        self._roster = Roster(client, options, context)
+        self._last_poll = -math.inf
+        self._has_restricted = False
+        self._has_seen_a_death = False
         self._turns = count()
         self._prepared_metrics: set[Metric] = set()
         self._pauses = PauseWatch(client, options.wait)
@@ -52,40 +74,48 @@ class Cluster:
     @property
     def threads(self) -> int:
         """Count the threads there are, or those that an adaptive cluster could be asked for."""
-        return max(sum(self._threads_by_worker.values()), (self.options.max_workers or 1) * self.options.threads)
+        return max(sum(self._roster.usable.values()), (self.options.max_workers or 1) * self.options.threads)
 
     def submit(
         self, function: Callable[..., Any], *arguments: Any, on: Sequence[str] = (), priority: int = 0
     ) -> Future[Any]:
-        """Submit one guarded task. It runs `on` those workers if it can, and elsewhere if they are gone."""
+        """Submit one guarded task. It runs `on` those workers if it can, and never on one that is left out."""
         placement: dict[str, Any] = {"workers": list(on), "allow_other_workers": True} if on else {}
+        if not self._roster.is_everyone_usable and (usable := self._roster.usable):
+            placement = {"workers": [address for address in on if address in usable] or list(usable)}
+            self._has_restricted = True
         # A key of its own, or Dask would hash the arguments, and take a retry for the task that failed.
-        key = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
-        return self.client.submit(
-            run_guarded, self._context, function, *arguments, key=key, priority=priority, **placement
-        )
+        key = f"{on_scheduler.KEY_PREFIX}{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+        ticket = Ticket(self._context, key[-32:], self.tasks_report_their_start, self._has_seen_a_death)
+        try:
+            return self.client.submit(
+                run_guarded, ticket, function, *arguments, key=key, priority=priority, **placement
+            )
+        except Exception:
+            self._check_connected()
+            raise
 
     def next_worker(self) -> list[str]:
         """Choose workers in turn, for tasks that Dask would crowd beside the input that they share."""
-        workers = list(self._threads_by_worker)
+        workers = sorted(self._roster.usable)
         return [workers[next(self._turns) % len(workers)]] if workers else []
 
     def workers_holding(self, future: Future[Any]) -> list[str]:
         """Find where a large input is, for many small tasks that would make Dask copy it to every worker."""
-        return list(self.client.who_has([future]).get(future.key, ()))
+        return list(self._ask(self.client.who_has, [future]).get(future.key, ()))
 
     def run_flows(self, flows: Iterable[Flow[list[Any]]], width: Callable[[int], int]) -> None:
         """Run flows to their ends, with at most `width(threads)` under way. Each returns the flows that follow it."""
         self._pauses.note_progress()
         waiting = iter(flows)
         following: deque[Flow[list[Any]]] = deque()
-        active: dict[Flow[list[Any]], Future[Any]] = {}
-        finished: queue.SimpleQueue[Flow[list[Any]]] = queue.SimpleQueue()
+        active: dict[Flow[list[Any]], _Awaited] = {}
+        finished: queue.SimpleQueue[tuple[Flow[list[Any]], Any]] = queue.SimpleQueue()
 
         def advance(flow: Flow[list[Any]], step: Callable[[], Future[Any]]) -> None:
             try:
-                active[flow] = step()
-                active[flow].add_done_callback(lambda _: finished.put(flow))
+                active[flow] = _Awaited(step(), time.monotonic())
+                active[flow].future.add_done_callback(lambda future: finished.put((flow, future.key)))
             except StopIteration as end:
                 active.pop(flow, None)
                 following.extend(end.value)
@@ -97,76 +127,138 @@ class Cluster:
                     flow = following.popleft() if following else next(waiting, None)
                     if flow is None:
                         break
+                    self._wait_for_a_worker()
                     advance(flow, flow.__next__)
                 if not active:
                     return
                 try:
-                    flow = finished.get(timeout=_POLL_SECONDS / 4)
+                    flow, key = finished.get(timeout=_POLL_SECONDS / 4)
                 except queue.Empty:
                     pass
                 else:
-                    self._pauses.note_progress()
-                    advance(flow, _next_step(flow, active[flow]))
+                    if flow in active and active[flow].future.key == key:  # or it was given up meanwhile
+                        self._pauses.note_progress()
+                        advance(flow, self._next_step(flow, active[flow]))
                 if time.monotonic() > self._last_poll + _POLL_SECONDS:
                     self._poll()
+                    stuck = self._stuck_keys()
+                    for flow in [flow for flow, awaited in active.items() if awaited.future.key in stuck]:
+                        active[flow].future.release()
+                        advance(flow, partial(flow.throw, RunElsewhereError()))
         finally:
-            for flow, future in active.items():
+            for flow, awaited in active.items():
                 flow.close()
-                future.release()
+                awaited.future.release()
 
     def prepare_workers(self, metrics: Iterable[Metric]) -> None:
-        """Send the workers what these metrics need, and check that every one has the rest."""
+        """Send the workers what these metrics need, and leave out those that lack the rest."""
         for metric in set(metrics) - self._prepared_metrics:
             if metric.needs_backbone:
-                hand_over_backbone(self.client)
+                hand_over_backbone(self.client, self._roster, self._poll)
             if metric.info.may_fail:
-                for address, (host, problem) in self.client.run(_problem_with, metric).items():
-                    if problem:
-                        raise UsageError(f"The worker {address} on {host} {problem}.")
+                self._roster.require(metric)
+                self._wait_for_checks()
             self._prepared_metrics.add(metric)
 
     def wait_until_ready(self) -> None:
-        """Wait for the first worker, and check those of a cluster that we did not start."""
-        self._poll()
-        if not self._threads_by_worker:
-            log.info(f"Waiting up to {self.options.wait:.0f} s for the first worker.")
-        while not self._threads_by_worker:
-            time.sleep(_POLL_SECONDS / 4)
-            self._poll()
+        """Check the scheduler of a cluster that we did not start, and wait for the first worker that can work."""
         if not self.options.is_local:
-            self._check_version("The scheduler", lambda *call: {"": self.client.run_on_scheduler(*call)})
-            self._check_version("A worker", self.client.run)
-            self.client.run(check_worker, self._context)
-        has_dashboard = self.client.run_on_scheduler(_serves_dashboard)
+            self._ask(self._check_scheduler)
+        has_dashboard = self._ask(self.client.run_on_scheduler, on_scheduler.prepare)
+        if self.options.client is None:  # a caller's client would keep the subscription
+            self._ask(self.client.subscribe_topic, COMPILING_TOPIC, lambda event: announce_compiling())
+        self._wait_for_checks()
         link = f"; the dashboard is at {self.client.dashboard_link}" if has_dashboard else ""
-        log.info(f"Running on {counted(len(self._threads_by_worker), 'worker')}{link}.")
+        log.info(f"Running on {counted(len(self._roster.usable), 'worker')}{link}.")
 
-    def _check_version(self, who: str, run: Callable[..., dict[str, str]]) -> None:
+    def _check_scheduler(self) -> None:
         try:
             # A function of the standard library, since one of ours may not load there.
-            versions = run(pkgutil.resolve_name, VERSION_NAME)
+            version = self.client.run_on_scheduler(pkgutil.resolve_name, VERSION_NAME)
         except (ImportError, AttributeError):
-            raise _not_installed(who) from None
-        if others := set(versions.values()) - {self._context.version}:
-            raise other_version(who, min(others), self._context.version)
+            self._check_connected()
+            raise not_installed("The scheduler") from None
+        if version != self._context.version:
+            raise other_version("The scheduler", version, self._context.version)
 
-    def _poll(self) -> None:
+    def _wait_for_checks(self) -> None:
+        """Wait for a worker that can work. Before any work, it is wrong usage if all that there are cannot."""
+        for turn in count():
+            self._poll(waits_for_checks=True)
+            if self._roster.usable:
+                return
+            if refusal := self._roster.refusal:
+                self._check_storage()
+                if turn:  # they may have met a passing fault the first time
+                    raise refusal
+                self._roster.check_again()
+                continue
+            if turn == 0:
+                log.info(f"Waiting up to {self.options.wait:.0f} s for the first worker.")
+            time.sleep(_POLL_SECONDS / 4)
+
+    def _check_storage(self) -> None:
+        """Raise if the driver no longer sees the files either, which is then no fault of the workers."""
+        if unseen := first_unseen(self._context):
+            raise UnfinishedError(f"{unseen} was listed, and cannot be found now; check the storage, and run again.")
+
+    def _wait_for_a_worker(self) -> None:
+        while not self._roster.usable and not self._roster.is_everyone_usable:
+            time.sleep(_POLL_SECONDS / 4)
+            self._poll()
+
+    def _poll(self, waits_for_checks: bool = False) -> None:
         """Raise if the scheduler is lost, or if no worker has been able to work for too long."""
         self._heartbeat()
-        if self.client.status != "running":
-            raise _scheduler_lost()
-        try:
-            self._threads_by_worker = self.client.nthreads()
-            self._pauses.check()
-        except (OSError, AttributeError, CancelledError) as error:
-            raise _scheduler_lost() from error
+        self._check_connected()
+        self._roster.update(waits_for_checks)
+        self._ask(self._pauses.check)
         self._last_poll = time.monotonic()
-        if self._threads_by_worker:
-            self._last_seen_a_worker = self._last_poll
-        elif self._last_poll > self._last_seen_a_worker + self.options.wait:
-            raise UnfinishedError(
-                f"The cluster has had no worker for {self.options.wait:.0f} s; start some, or raise --wait."
-            )
+
+    def _stuck_keys(self) -> set[str]:
+        """Find the tasks that wait for a worker which is frozen or has left, if another could run them."""
+        frozen = self._roster.frozen
+        if not self._roster.usable or not (frozen or self._has_restricted):
+            return set()
+        return set(self._ask(self.client.run_on_scheduler, on_scheduler.keys_waiting_on, frozen))
+
+    def _next_step(self, flow: Flow[Any], awaited: _Awaited) -> Callable[[], Future[Any]]:
+        """Return the call that resumes a flow with the outcome of its future."""
+        fetching = in_background(awaited.future.result)
+        try:
+            error = fetching.exception(self._roster.patience)
+        except TimeoutError:  # its worker froze with the result in hand
+            self._poll()
+            return partial(flow.throw, RunElsewhereError())
+        return partial(flow.throw, self._explain(error, awaited)) if error else partial(flow.send, fetching.result())
+
+    def _explain(self, error: BaseException, awaited: _Awaited) -> BaseException:
+        """Tell what a task's failure means for its flow: its own fault, its worker's, or the end of the job."""
+        if isinstance(error, RowError):
+            return error
+        if isinstance(error, CancelledError) or not isinstance(error, Exception):
+            raise scheduler_lost() from error
+        if isinstance(error, KilledWorker):
+            self._has_seen_a_death = True
+            events = self._ask(self.client.get_events, TASKS_TOPIC)
+            told = [event for _, event in events if str(error.task).endswith(event["task"])]
+            return WorkerDiedError(bool(told), next((one["overran"] for one in told if "overran" in one), None))
+        if isinstance(error, UnfitError):
+            self._roster.leave_out(error.address, error)
+        if isinstance(error, StalledError):
+            self._roster.avoid(error.address)
+        # A worker that has just joined with another version can fail in any way, even before our code runs.
+        self._poll(waits_for_checks=True)
+        if isinstance(error, UnfitError) or self._roster.unfit_found_at > awaited.since:
+            return RunElsewhereError()
+        return not_installed("A worker") if isinstance(error, ModuleNotFoundError) else error
+
+    def _check_connected(self) -> None:
+        if self.client.status != "running":
+            raise scheduler_lost()
+
+    def _ask(self, call: Callable[..., T], *arguments: Any) -> T:
+        return ask_scheduler(self._roster.scheduler_patience, call, *arguments)
 
 
 @contextmanager
@@ -189,40 +281,21 @@ def open_cluster(
     else:
         opening = slurm_client(options)
     groups = tuple(filter(None, map(tuple, must_see)))
-    with dask.config.set(_SHORT_LOGS), opening as client:
+    with dask.config.set(_SHORT_LOGS), _without_dask_log(options.client is None), opening as client:
         cluster = Cluster(client, options, TaskContext(groups, options.timeout, options.is_local), heartbeat)
         cluster.wait_until_ready()
-        if options.client is None:  # a caller's client would keep the subscription
-            client.subscribe_topic(COMPILING_TOPIC, lambda event: announce_compiling())
         yield cluster
 
 
-def _problem_with(metric: Metric) -> tuple[str, str]:
-    return socket.gethostname(), metric.problem_here()
-
-
-def _serves_dashboard(dask_scheduler: Any) -> bool:
-    """Tell whether a scheduler has a dashboard. It always serves HTTP, but pages only with Bokeh."""
-    return bool(dask_scheduler.http_application.applications)
-
-
-def _next_step(flow: Flow[Any], future: Future[Any]) -> Callable[[], Future[Any]]:
-    """Return the call that resumes a flow with the outcome of its future."""
+@contextmanager
+def _without_dask_log(is_ours: bool) -> Iterator[None]:
+    """Keep Dask's tracebacks back, unless --debug is given. What they tell is said in a sentence."""
+    is_quiet = is_ours and not log.isEnabledFor(logging.DEBUG)
+    before = {logger: (logger.handlers, logger.propagate) for logger in map(logging.getLogger, _DASK_LOGS) if is_quiet}
+    for logger in before:
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
     try:
-        return partial(flow.send, future.result())
-    except CancelledError as error:
-        raise _scheduler_lost() from error
-    except ModuleNotFoundError as error:
-        raise _not_installed("A worker") from error
-    except KilledWorker:
-        return partial(flow.throw, WorkerDiedError("A worker died; run the same command again to resume."))
-    except Exception as error:
-        return partial(flow.throw, error)
-
-
-def _not_installed(who: str) -> UsageError:
-    return UsageError(f"{who} lacks iqa-dask or a package it needs; install it on the scheduler and every worker.")
-
-
-def _scheduler_lost() -> UnfinishedError:
-    return UnfinishedError("The scheduler was lost or cancelled the work; run the same command again to resume.")
+        yield
+    finally:
+        for logger, (handlers, propagates) in before.items():
+            logger.handlers, logger.propagate = handlers, propagates

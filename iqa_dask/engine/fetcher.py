@@ -6,16 +6,17 @@ import time
 from collections import Counter, deque
 from collections.abc import Hashable, Iterable
 from functools import cache
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import File, Reader
+from iqa_dask.engine.worker import read_patience, stalled
 from iqa_dask.errors import ONCE, RowError
-from iqa_dask.results.records import OF_THIS_FILE
-from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
+from iqa_dask.results.records import ARCHIVED, OF_THIS_FILE
+from iqa_dask.storage.base import ArchivedError, BadFileError, DeniedError, MissingError, OutageError
 from iqa_dask.storage.retry import without_retries
 
 _THREADS = 8
@@ -36,7 +37,10 @@ class _Read:
         self.outcome: SimpleQueue[Content | Exception] = SimpleQueue()
 
     def result(self) -> Content:
-        outcome = self.outcome.get()
+        try:
+            outcome = self.outcome.get(timeout=read_patience())
+        except Empty:
+            raise stalled(self.file.path.lstrip("\0")) from None
         self.outcome.put(outcome)  # for the next use
         if isinstance(outcome, Exception):
             raise outcome
@@ -126,6 +130,8 @@ def storage_row_error(error: MissingError | DeniedError | OutageError) -> RowErr
     """Turn the storage's failure into a row's, which the next run tries again."""
     if isinstance(error, MissingError):
         return RowError("missing", str(error), ONCE)
+    if isinstance(error, ArchivedError):
+        return RowError("unavailable", str(error), f"{ONCE} {ARCHIVED}")
     is_of_this_file = isinstance(error, DeniedError | BadFileError)
     return RowError("unavailable", str(error), f"{ONCE} {OF_THIS_FILE}" if is_of_this_file else ONCE)
 

@@ -42,6 +42,7 @@ class Indexing(Task[PartToIndex]):
     """`cache` is where indexes are stored: one object for each part, named by its shard and that shard's state."""
 
     activity = "Opening it"
+    times_its_items = False
 
     def __init__(self, shards: Shards, max_bytes: int, cache: Location | None, is_writer: bool) -> None:
         self._shards = shards

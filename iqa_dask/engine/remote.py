@@ -4,11 +4,13 @@ import logging
 import socket
 import time
 from collections.abc import Iterator
+from concurrent.futures import wait
 from contextlib import contextmanager, suppress
 
 from distributed import Client, Security
 from distributed.comm.addressing import get_address_host_port
 
+from iqa_dask.engine.deadlines import in_background
 from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.text import without_secrets
@@ -28,8 +30,11 @@ def scheduler_client(options: ClusterOptions) -> Iterator[Client]:
             f"No Dask scheduler answers at {without_secrets(str(options.scheduler))} ({type(error).__name__}); "
             "check the address, and for tls:// the certificates."
         ) from error
-    with client:
+    try:
         yield client
+    finally:
+        # The scheduler may be dead or frozen by now.
+        wait([in_background(client.close)], _CONNECT_SECONDS)
 
 
 def _wait_until_listening(options: ClusterOptions) -> None:

@@ -17,7 +17,7 @@ from iqa_dask.corpus.sources.pixel_store import PixelReader
 from iqa_dask.database.connection import SLICE_ROWS, Table
 from iqa_dask.engine.assignment import Assignment, BatchResult, RecordDraft, Row, failure_records, records_of
 from iqa_dask.engine.batch_task import prepare_reference, score_batch
-from iqa_dask.engine.batches import Batches
+from iqa_dask.engine.batches import Batches, Pace
 from iqa_dask.engine.cluster import Cluster
 from iqa_dask.engine.failing_metrics import FailingMetrics
 from iqa_dask.engine.flow import Flow
@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
 class Batch(NamedTuple):
     rows: pa.Table
     references: Sequence[Future[Any]] = ()  # that are prepared by tasks of their own
+    guessed_seconds: float = 0.0
 
 
 class Scoring(Task[Batch]):
@@ -53,6 +54,7 @@ class Scoring(Task[Batch]):
         self._failing = failing
         self._waiting_for_tiles: list[Row] = []
         self._outage_since: float | None = None
+        self._pace = Pace(is_guess_good=not any(metric.info.may_fail for metric in assignment.metrics))
 
     def estimate_seconds(self) -> float:
         """Estimate how long one thread would take for all the rows."""
@@ -84,6 +86,7 @@ class Scoring(Task[Batch]):
             score_batch, self._assignment, batch.rows, *batch.references, on=worker
         )
         self._outage_since = (self._outage_since or time.monotonic()) if result.met_outage else None
+        self._pace.observe(batch.guessed_seconds, result.seconds)
         for index, needs in result.left_for_tiles:
             (row,) = batch.rows.slice(index, 1).to_pylist()
             self._waiting_for_tiles.append(row | {"needs": needs})
@@ -91,12 +94,15 @@ class Scoring(Task[Batch]):
         self._failing.observe(result.records)
         return len(batch.rows) - len(result.left_for_tiles)
 
+    def again(self, batch: Batch) -> Batch:
+        return Batch(batch.rows)  # a shared reference may be what is lost or stuck
+
     def split(self, batch: Batch) -> list[Batch]:
         # Without the shared references, one of which may be what killed the worker.
         return [Batch(batch.rows.take([index])) for index in range(len(batch.rows))]
 
     def fail(self, item: Batch, error: RowError) -> int:
-        self._ledger.write(failure_records(self._assignment, item.rows, _with_retry_hint(error)))
+        self._ledger.write(failure_records(self._assignment, item.rows, error))
         return 1
 
     def _read_slice(self, start: int) -> pa.Table:
@@ -121,11 +127,11 @@ class Scoring(Task[Batch]):
                 continue
             batches = self._plan_batches(rows, start)
             shared = _SharedReferences(cluster, self._assignment, rows, batches.order)
-            for span in batches.cut(lambda: cluster.threads, cluster.options.batch_size):
+            for span in batches.cut(lambda: cluster.threads, cluster.options.batch_size, self._pace):
                 if self._outage_since and time.monotonic() > self._outage_since + _OUTAGE_SECONDS:
                     progress.advance(self._give_up(rows.take(batches.order[span.start :]), start + SLICE_ROWS))
                     return
-                yield Batch(rows.take(batches.order[span]), shared.futures_for(span))
+                yield Batch(rows.take(batches.order[span]), shared.futures_for(span), batches.seconds_of(span))
 
     def _give_up(self, rest_of_slice: pa.Table, next_start: int) -> int:
         """Record the remaining rows as unavailable without asking for them, and return their number."""
@@ -152,17 +158,9 @@ class _TiledScoring(Task[Row]):
 
     def fail(self, item: Row, error: RowError) -> int:
         record = RecordDraft(self._assignment, item)
-        record.set_failure(_with_retry_hint(error))
+        record.set_failure(error)
         self._ledger.write(records_of([record]))
         return 1
-
-
-def _with_retry_hint(error: RowError) -> RowError:
-    """Say how to have a crashed row tried again, since unlike other work it is remembered."""
-    if ONCE in error.depends:
-        return error
-    joint = "or" if error.depends else "then"
-    return RowError(error.status, f"{error.reason.removesuffix('.')}, {joint} use --retry-failed.", error.depends)
 
 
 def _sum_over_needs(rows: pa.Table, weights: Sequence[float]) -> Array:

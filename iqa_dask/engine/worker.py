@@ -1,21 +1,26 @@
 """What surrounds every task on a worker: checks of the worker, the time limit, and whose fault an error is."""
 
+import asyncio
 import ctypes
 import pkgutil
 import socket
 import sys
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any, TypeVar
 
+from iqa_dask.engine.flow import StalledError, UnfitError
 from iqa_dask.engine.watchdog import WATCHDOG
 from iqa_dask.errors import ONCE, IqaError, RowError, UsageError, is_out_of_memory
 from iqa_dask.kernels.jit import compiling_listeners
 from iqa_dask.metrics.base import UndefinedError
+from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import spare_pandas
 from iqa_dask.version import __version__
@@ -23,8 +28,12 @@ from iqa_dask.version import __version__
 T = TypeVar("T")
 PROCESS_ID = uuid.uuid4().hex
 COMPILING_TOPIC = "iqa-dask-compiling"
+TASKS_TOPIC = "iqa-dask-tasks"
 VERSION_NAME = "iqa_dask:__version__"  # as every release has it, so that any worker can be asked
 COMPILING_SECONDS = 300
+_TELLING_SECONDS = 10
+_SETTLING_SECONDS = 1
+_SHORTEST_READ_PATIENCE = 50.0
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers
 
 _current_task = threading.local()
@@ -42,9 +51,30 @@ class TaskContext:
     job: str = field(default_factory=lambda: uuid.uuid4().hex)  # so that each job's workers are checked anew
 
 
-def run_guarded(context: TaskContext, function: Callable[..., T], *arguments: Any) -> T:
+@dataclass(frozen=True)
+class Ticket:
+    """What one task is told."""
+
+    context: TaskContext
+    name: str  # by which it tells the driver of itself
+    reports_its_start: bool
+    may_kill: bool  # the job has already lost a worker
+
+
+def run_guarded(ticket: Ticket, function: Callable[..., T], *arguments: Any) -> T:
     """Run a task. Every one goes through here, so that workers which join late are checked too."""
-    check_worker(context)
+    from distributed import get_worker
+
+    context, worker = ticket.context, get_worker()
+    try:
+        check_worker(context)
+    except IqaError as error:
+        raise UnfitError(worker.address, str(error)) from None
+    _current_task.worker, _current_task.name, _current_task.item = worker, ticket.name, 0
+    if ticket.may_kill:
+        _settle()
+    if ticket.reports_its_start:
+        wait([_tell_driver(worker, {"task": ticket.name})], _TELLING_SECONDS)
     is_driver = context.driver == PROCESS_ID  # a caller's client may run its workers in threads
     # The time limit ends the process, which must never be the driver's.
     _current_task.timeout = None if is_driver else context.timeout
@@ -57,19 +87,38 @@ def run_guarded(context: TaskContext, function: Callable[..., T], *arguments: An
         return function(*arguments)
 
 
+def begin_item(place: int) -> None:
+    """Note which item of its batch this task is on, in case that passes the time limit."""
+    _current_task.item = place
+
+
+def read_patience() -> float:
+    """Return how many seconds one read may take. The storage's own retries must fit in."""
+    return max(getattr(_current_task, "timeout", None) or ClusterOptions.timeout, _SHORTEST_READ_PATIENCE)
+
+
+def stalled(what: str) -> StalledError:
+    address = _current_task.worker.address if hasattr(_current_task, "worker") else ""
+    return StalledError(address, f"Reading {what} did not end in {read_patience():g} s; check the storage.")
+
+
 @lru_cache(maxsize=16)
 def check_worker(context: TaskContext) -> None:
     """Raise unless this worker has the driver's version and can see its files."""
     worker = f"A worker on {socket.gethostname()}"
     if (version := pkgutil.resolve_name(VERSION_NAME)) != context.version:
         raise other_version(worker, version, context.version)
-    for group in context.must_see:
-        if not any(location.stat() for location in group):
-            if group[0].is_local:
-                cure = "mount it at that path on every worker, or use a bucket"
-            else:
-                cure = "give the workers the same endpoint and credentials"
-            raise UsageError(f"{worker} cannot see {group[0]}; {cure}.")
+    if unseen := first_unseen(context):
+        if unseen.is_local:
+            cure = "mount it at that path on every worker, or use a bucket"
+        else:
+            cure = "give the workers the same endpoint and credentials"
+        raise UsageError(f"{worker} cannot see {unseen}; {cure}.")
+
+
+def first_unseen(context: TaskContext) -> Location | None:
+    """Name an object of a group of which this process sees none."""
+    return next((group[0] for group in context.must_see if not any(one.stat() for one in group)), None)
 
 
 def other_version(who: str, theirs: str, ours: str) -> UsageError:
@@ -103,8 +152,24 @@ def time_limit(images: int = 1, warm_up: Callable[[], None] = lambda: None) -> I
         return
     if timeout < COMPILING_SECONDS:
         warm_up()
-    with WATCHDOG.limit(timeout * images):
+    overrun = {"task": _current_task.name, "overran": _current_task.item}
+    with WATCHDOG.limit(timeout * images, partial(_tell_driver, _current_task.worker, overrun)):
         yield
+
+
+def _tell_driver(worker: Any, event: dict[str, Any]) -> Future[None]:
+    """Leave an event with the scheduler. Dask's own way would hold it back for a batch that a death then loses."""
+
+    async def tell() -> None:
+        await worker.scheduler.log_event(topic=TASKS_TOPIC, msg=event)
+
+    return asyncio.run_coroutine_threadsafe(tell(), worker.loop.asyncio_loop)
+
+
+@cache
+def _settle() -> None:
+    """Wait a moment, once, since a nanny may not replace a worker that dies before it has heard of its start."""
+    time.sleep(_SETTLING_SECONDS)
 
 
 def _allow_time_to_compile() -> None:

@@ -7,7 +7,7 @@ file or each also failed in the run before. Anything else is an outage, and the 
 from dataclasses import dataclass
 from typing import Any
 
-from iqa_dask.corpus.corpus import FILE_COLUMNS, Reader, file_of
+from iqa_dask.corpus.corpus import FILE_COLUMNS, SIDES, File, Reader, file_of
 from iqa_dask.database.connection import Table
 from iqa_dask.engine.fetcher import fetch_one
 from iqa_dask.errors import RowError
@@ -26,6 +26,8 @@ class StorageFaults:
 
     @classmethod
     def of(cls, rows: ScoredRows, records: Table, reader: Reader) -> "StorageFaults":
+        if outage := _find_mass_disappearance(rows, records, reader):
+            return cls(outage)
         if not rows.count("read_error IS NOT NULL"):
             return cls()
         failures = _count_failures(rows, records)
@@ -42,6 +44,28 @@ class StorageFaults:
 
 def are_few(failures: int, files: int) -> bool:
     return failures <= max(_FEW_FILES, files * _FEW_PERCENT / 100) and 2 * failures <= files
+
+
+def _find_mass_disappearance(rows: ScoredRows, records: Table, reader: Reader) -> str:
+    """Tell whether the listed files that were gone when they were read had really been deleted.
+
+    A bucket that is lost or a disk that is unmounted answers "no such file" too. Then they are many, or no other can
+    be read, or they are back already.
+    """
+    of_this_run = f"FROM {records} WHERE run = {int(rows.plan.run)} AND 'missing' IN (status, pair_status)"
+    if not rows.database.fetch_value(f"SELECT count(*) {of_this_run}"):
+        return ""
+    columns = rows.select("files", "state", *SIDES, *FILE_COLUMNS["image"], *FILE_COLUMNS["reference"])
+    (first,) = rows.database.fetch_rows(
+        f"""SELECT listed.*, if(status = 'missing', 'image', 'reference') AS side, count(*) OVER () AS count
+        FROM {columns} AS listed JOIN (SELECT DISTINCT files, state, status {of_this_run}) USING (files, state)
+        LIMIT 1"""
+    )
+    is_back = _can_read(reader, file_of(first, first["side"]))
+    if are_few(first["count"], len(rows)) and not is_back and _can_read_another(rows, reader):
+        return ""
+    files = counted(first["count"], "listed file")
+    return f"{files} could not be found, such as {first[first['side']]}; check the storage, and run again."
 
 
 def _count_failures(rows: ScoredRows, records: Table) -> dict[str, Any]:
@@ -73,13 +97,16 @@ def _count_failures(rows: ScoredRows, records: Table) -> dict[str, Any]:
 def _can_read_another(rows: ScoredRows, reader: Reader) -> bool:
     """Read a file that has been read before, as a control."""
     controls = rows.database.fetch_rows(
-        f"""FROM {rows.select("read_error", "listed_status", "archived", "sha256", *FILE_COLUMNS["image"])}
-        WHERE read_error IS NULL AND listed_status IS NULL AND archived IS NOT TRUE AND sha256 IS NOT NULL LIMIT 1"""
+        f"""FROM {rows.select("read_error", "listed_status", "archived", "sha256", "checked", *FILE_COLUMNS["image"])}
+        WHERE read_error IS NULL AND listed_status IS NULL AND archived IS NOT TRUE AND sha256 IS NOT NULL
+        ORDER BY checked DESC LIMIT 1"""
     )
-    if not controls:
-        return False
+    return bool(controls) and _can_read(reader, file_of(controls[0], "image"))
+
+
+def _can_read(reader: Reader, file: File) -> bool:
     try:
-        fetch_one(reader, file_of(controls[0], "image"))
+        fetch_one(reader, file)
     except RowError:
         return False
     return True

@@ -214,9 +214,7 @@ class Job:
             mention_left_out(self.corpus)
 
     def _plan(self) -> Plan:
-        conditions = {self.options.timeout_condition}
-        if not self.options.retry_failed:
-            conditions.add(FAILED)
+        conditions = set() if self.options.retry_failed else {FAILED}
         return Plan.of(self.corpus, self.metrics, self.computed, self.grading, self.rules, self._run, conditions)
 
     def _scored_rows(self, plan: Plan) -> ScoredRows:

@@ -189,9 +189,7 @@ class ClusterOptions(DriverOptions):
     max_workers: Annotated[int | None, Option("Let a Slurm cluster grow from --workers to this many.", "N")] = None
     wait: Annotated[float, Option("How long the cluster may be without its scheduler or a worker.", "SECONDS")] = 600
     timeout: Annotated[float, Option("How long one image or tile may take.", "SECONDS")] = 600
-    batch_size: Annotated[int, Option("The most images in a task. Batches are also cut by bytes and pixels.", "N")] = (
-        2000
-    )
+    batch_size: Annotated[int, Option("The most images in a task. Batches are also cut by bytes and time.", "N")] = 2000
     tile_above: Annotated[int, Option("Larger images are spread over the cluster as tiles.", "PIXELS")] = 40_000_000
     progress: ShowProgress = False
 
@@ -214,17 +212,12 @@ class ClusterOptions(DriverOptions):
     def is_local(self) -> bool:
         return self.client is None and not self.scheduler and self.slurm is None
 
-    @property
-    def timeout_condition(self) -> str:
-        """Return what a row records when it ran out of time, so that another limit tries it again."""
-        return f"timeout={self.timeout:g}"
-
 
 @dataclass(frozen=True, kw_only=True)
 class JobOptions(Selection, DecodingOptions, ClusterOptions):
     """What every command takes that reads a source on a cluster."""
 
-    retry_failed: Annotated[bool, Option("Try crashed, damaged and other failed rows again.", panel="Cluster")] = False
+    retry_failed: Annotated[bool, Option("Try damaged and other failed rows again.", panel="Cluster")] = False
     source_options: SourceStorage = None
     reference_options: Annotated[
         Pairs | None,

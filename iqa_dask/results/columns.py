@@ -153,7 +153,7 @@ STATUSES = {
     "unpaired": ("No reference, or two", "one fits"),
     "mismatched": ("The sizes differ", "`--resize` is given"),
     "too_large": ("Past a limit", "the limit is raised"),
-    "crashed": ("It killed its worker, or ran past `--timeout`", "`--retry-failed` is given"),
+    "crashed": ("It killed its worker, or ran past `--timeout`", "the job is run again"),
     "unavailable": ("The storage failed or refused, or the object is in cold storage", "the job is run again"),
 }
 """The values of `status`, each with its meaning and with when such a row is tried again."""

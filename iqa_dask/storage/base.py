@@ -2,7 +2,8 @@
 
 import hashlib
 import io
-from collections.abc import Iterator, Sequence
+import secrets
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from enum import Enum
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import IO, NamedTuple
 from iqa_dask.errors import UnfinishedError, UsageError
 
 REQUESTS_AT_ONCE = 16
+_UNKNOWN_MARK, _MARK_BITS = 0x5EED_FA11, 32
 
 
 class MissingError(UsageError):
@@ -19,6 +21,10 @@ class MissingError(UsageError):
 
 class DeniedError(UsageError):
     """The storage answered, and refused."""
+
+
+class ArchivedError(DeniedError):
+    """The object is in cold storage, which its listing need not have shown."""
 
 
 class OutageError(UnfinishedError):
@@ -64,6 +70,10 @@ class Store:
         A listing that cannot be finished raises.
         """
         raise NotImplementedError
+
+    def walk_pruned(self, folder: str, levels: Sequence[Callable[[str], object]]) -> Iterator[Entry]:
+        """Walk, but perhaps only through the folders whose names pass the test of their level."""
+        return self.walk(folder)
 
     def files_in(self, folder: str) -> Iterator[str]:
         """Yield the names of the files in `folder` itself, hidden ones too. A listing that is not whole raises."""
@@ -119,3 +129,13 @@ class Store:
 def stamp_of(text: str) -> int:
     digest = hashlib.blake2b(text.encode(errors="surrogateescape"), digest_size=8).digest()
     return int.from_bytes(digest, "little", signed=True)
+
+
+def unknown_stamp() -> int:
+    """Make the stamp of a file whose storage tells no version. It is never the same twice, so nothing is reused."""
+    return secrets.randbits(31) << _MARK_BITS | _UNKNOWN_MARK
+
+
+def is_as_listed(read: int, listed: int) -> bool:
+    """Tell whether the stamp that came with a read agrees with the listing's, as far as it says anything."""
+    return read == listed or read % (1 << _MARK_BITS) == _UNKNOWN_MARK

@@ -6,7 +6,7 @@ import os
 import shutil
 import stat
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -22,8 +22,11 @@ _OF_ONE_FILE = (errno.EIO, errno.EBADMSG, getattr(errno, "EUCLEAN", errno.EIO)) 
 
 class LocalStore(Store):
     def walk(self, folder: str) -> Iterator[Entry]:
+        return self.walk_pruned(folder, ())
+
+    def walk_pruned(self, folder: str, levels: Sequence[Callable[[str], object]]) -> Iterator[Entry]:
         with suppress(MissingError), _explained(folder, "listed"):
-            yield from LocalListing(folder)
+            yield from LocalListing(folder, levels)
 
     def files_in(self, folder: str) -> Iterator[str]:
         with _explained(folder, "listed"), os.scandir(folder) as entries:

@@ -7,7 +7,7 @@ repeat on SMB and FUSE file systems.
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 
@@ -24,7 +24,8 @@ _LASTING = {
 
 
 class LocalListing:
-    def __init__(self, root: str) -> None:
+    def __init__(self, root: str, levels: Sequence[Callable[[str], object]] = ()) -> None:
+        self._levels = levels
         self._root = root.removesuffix("/")
         self._links: list[str] = []
         self._walked: set[str] = set()  # resolved folders, with all that is really below them
@@ -70,8 +71,12 @@ class LocalListing:
 
     def _describe(self, prefix: str, real: str, children: list[os.DirEntry[str]], idle: int) -> Found:
         entries, steps = [], []
+        depth = prefix.count("/")
+        is_wanted = self._levels[depth] if depth < len(self._levels) else None
         for child in children:
             path = prefix + child.name
+            if is_wanted and not is_wanted(child.name) and _is_known_folder(child):
+                continue
             try:
                 status = child.stat()
             except OSError as error:

@@ -4,7 +4,7 @@ import json
 import os
 import posixpath
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -38,6 +38,8 @@ class Location:
         url = re.sub(r"(?i)^s3[an]?://", "s3://", url)
         if url.startswith("s3://") and (without_secrets(url) != url and re.match(r"s3://[^/]*[:@]", url)):
             raise UsageError("An S3 URL cannot hold credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.")
+        if re.match(r"s3://[^/]*--x-s3(/|$)", url):
+            raise UsageError(f"{url} is in a directory bucket, which lacks parts of S3 that are needed; use another.")
         return cls(re.sub(r"(?<=[^/:])/+$", "", url), options or {})
 
     def __repr__(self) -> str:
@@ -89,6 +91,10 @@ class Location:
     def store(self) -> Store:
         if self.is_local:
             return _LOCAL
+        if self.url.startswith("hf://") and not self.url.startswith("hf://buckets/"):
+            from iqa_dask.storage.hub import HubStore
+
+            return HubStore(self.options, self.base)
         if not self.url.startswith("s3://"):
             from iqa_dask.storage.remote import FsspecStore
 
@@ -100,8 +106,9 @@ class Location:
     def path(self) -> str:
         return paths.for_the_system(self.url) if self.is_local else self.url.removeprefix("s3://")
 
-    def walk(self) -> Iterator[Entry]:
-        return self.store.walk(self.path)
+    def walk(self, levels: Sequence[Callable[[str], object]] = ()) -> Iterator[Entry]:
+        """Yield every file below. Folders whose names fail the test of their level may be passed over."""
+        return self.store.walk_pruned(self.path, levels) if levels else self.store.walk(self.path)
 
     def files_here(self) -> Iterator[str]:
         return self.store.files_in(self.path)

@@ -2,7 +2,7 @@
 
 import io
 
-from iqa_dask.storage.base import OutageError
+from iqa_dask.storage.base import OutageError, is_as_listed
 from iqa_dask.storage.location import Location
 
 LARGE_BLOCK, SMALL_BLOCK = 1 << 24, 1 << 14
@@ -41,6 +41,6 @@ class RangeStream(io.RawIOBase):
 
     def _fetch(self, start: int, stop: int) -> bytes:
         data, size, stamp = self._file.fetch(slice(start, stop))
-        if (len(data), size, stamp) != (stop - start, self._size, self._stamp):
+        if (len(data), size) != (stop - start, self._size) or not is_as_listed(stamp, self._stamp):
             raise OutageError(f"{self._file} changed while it was read; run the same command again.")
         return data

@@ -1,21 +1,36 @@
 """Any other storage that fsspec knows."""
 
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import fsspec
 from fsspec.asyn import AsyncFileSystem
 
 from iqa_dask.errors import IqaError, UsageError
-from iqa_dask.storage.base import Blob, DeniedError, Entry, MissingError, OutageError, Store, stamp_of
+from iqa_dask.storage.base import (
+    REQUESTS_AT_ONCE,
+    Blob,
+    DeniedError,
+    Entry,
+    MissingError,
+    OutageError,
+    Store,
+    stamp_of,
+    unknown_stamp,
+)
 from iqa_dask.storage.retry import with_retries
 from iqa_dask.text import without_secrets
 
 T = TypeVar("T")
 _ABSENT = (FileNotFoundError, NotADirectoryError, KeyError)
 _OF_THE_NETWORK = (OSError, EOFError)
-_VERSIONS = ("etag", "ETag", "md5Hash", "mtime", "modify", "updated", "last_modified", "Last-Modified", "created")
+_VERSIONS = (
+    *("etag", "ETag", "md5Hash", "mtime", "modify", "updated", "last_modified", "Last-Modified", "created"),
+    *("blob_id", "xet_hash", "Content-MD5", "Digest", "modificationTime", "LastModified", "time"),
+)
 
 
 class FsspecStore(Store):
@@ -27,8 +42,13 @@ class FsspecStore(Store):
     def walk(self, folder: str) -> Iterator[Entry]:
         def listed(files: Any, root: str) -> list[Entry]:
             files.invalidate_cache()
-            found = _every_file(files, root)
-            return [_entry(path[len(root) :].lstrip("/"), info) for path, info in found.items() if path != root]
+            found = self._find(files, root)
+            found.pop(root, None)
+            # A web page of links tells nothing of the files behind them.
+            unknown = [path for path, info in found.items() if info.get("size") is None]
+            with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+                found.update(zip(unknown, pool.map(partial(_info_if_present, files), unknown), strict=True))
+            return [entry_of(path[len(root) :].lstrip("/"), info) for path, info in found.items()]
 
         with suppress(MissingError):
             yield from self._call(folder, listed)
@@ -49,7 +69,7 @@ class FsspecStore(Store):
             info = self._call(path, described)
         except MissingError:
             return None
-        return _entry(path, info) if info["type"] == "file" else None
+        return entry_of(path, info) if info["type"] == "file" else None
 
     def read(self, path: str, part: slice | None = None) -> Blob:
         span = {"start": part.start, "end": part.stop} if part else {}
@@ -64,6 +84,9 @@ class FsspecStore(Store):
     def delete(self, path: str) -> None:
         with suppress(MissingError):
             self._call(path, lambda files, name: files.rm_file(name))
+
+    def _find(self, files: Any, root: str) -> dict[str, Any]:
+        return _every_file(files, root)
 
     def _call(self, url: str, action: Callable[[Any, str], T]) -> T:
         shown = without_secrets(url)
@@ -129,5 +152,20 @@ def _translated(error: Exception, shown: str) -> IqaError:
     return OutageError(f"{shown} keeps failing ({status or type(cause).__name__}); run the same command again.")
 
 
-def _entry(path: str, info: Mapping[str, Any]) -> Entry:
-    return Entry(path, info.get("size") or 0, stamp_of(str(next(filter(None, map(info.get, _VERSIONS)), ""))))
+def _info_if_present(files: Any, path: str) -> Any:
+    """Look a linked file up. A dead link stays in the listing, and its reading will say so."""
+    try:
+        return files.info(path)
+    except FileNotFoundError as error:
+        if not isinstance(_translated(error, path), MissingError):
+            raise OSError(f"{path} cannot be looked up") from None
+        return {}
+
+
+def entry_of(path: str, info: Mapping[str, Any]) -> Entry:
+    name = next((name for name in _VERSIONS if info.get(name)), None)
+    if name is None:
+        return Entry(path, info.get("size") or 0, unknown_stamp())
+    # Azure quotes an ETag when asked for one file, and not in a listing.
+    version = str(info[name]).strip('"') if name == "etag" else str(info[name])
+    return Entry(path, info.get("size") or 0, stamp_of(version))

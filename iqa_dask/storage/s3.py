@@ -4,7 +4,7 @@ import base64
 import hashlib
 import os
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -13,6 +13,7 @@ from typing import IO, Any
 
 from iqa_dask.errors import IqaError
 from iqa_dask.storage.base import REQUESTS_AT_ONCE, Blob, DeniedError, Entry, MissingError, OutageError, Store, stamp_of
+from iqa_dask.storage.exploring import Found, explore
 from iqa_dask.storage.retry import without_retries
 from iqa_dask.storage.s3_client import NotOfferedError, S3Client, TakenError
 from iqa_dask.storage.s3_listing import S3Listing
@@ -30,6 +31,23 @@ class S3Store(Store):
         bucket, key = _split(folder)
         prefix = f"{key}/" if key else ""
         return iter(S3Listing(prefix, partial(self._page, bucket, prefix)))
+
+    def walk_pruned(self, folder: str, levels: Sequence[Callable[[str], object]]) -> Iterator[Entry]:
+        if not levels:
+            return self.walk(folder)
+        bucket, key = _split(folder)
+        root = f"{key}/" if key else ""
+
+        def step(prefix: str, position: Mapping[str, str], idle: int) -> Found:
+            depth = prefix.count("/", len(root))
+            by_folder = {"Delimiter": "/"} if depth < len(levels) else {}
+            page = self._page(bucket, prefix, **by_folder, **position)
+            wanted = [one for one in page.folders if levels[depth](one[len(prefix) : -1])]
+            steps = [partial(step, one, {}) for one in wanted]
+            steps += [partial(step, prefix, {"ContinuationToken": page.token})] if page.token else []
+            return Found([entry._replace(path=entry.path.removeprefix(root)) for entry in page.entries], steps)
+
+        return explore(partial(step, root, {}), is_remote=True)
 
     def files_in(self, folder: str) -> Iterator[str]:
         bucket, key = _split(folder)

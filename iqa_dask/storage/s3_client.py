@@ -1,5 +1,6 @@
 """Requests to S3, and what their failures mean. s3fs builds the client; retries are ours alone."""
 
+import asyncio
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ from fsspec.asyn import sync
 from s3fs import S3FileSystem
 
 from iqa_dask.errors import IqaError, UsageError, unknown
-from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
+from iqa_dask.storage.base import ArchivedError, BadFileError, DeniedError, MissingError, OutageError
 from iqa_dask.storage.retry import with_retries
 from iqa_dask.storage.s3_page import parse_page
 
@@ -24,7 +25,12 @@ _CLIENT = {
     "response_checksum_validation": "when_required",
 }
 _TRANSIENT = ("RequestTimeout", "ConditionalRequestConflict", "OperationAborted", "BadDigest", "IncompleteBody")
-_EXPIRED = ("ExpiredToken", "InvalidToken", "TokenRefreshRequired", "RequestExpired", "400")  # HEAD gives only a number
+_TRANSIENT_OF_KMS = ("KMS.ThrottlingException", "KMS.KMSInternalException")
+_EXPIRED = ("ExpiredToken", "InvalidToken", "TokenRefreshRequired", "RequestExpired")
+_WRONG_REGION = ("AuthorizationHeaderMalformed", "PermanentRedirect", "IllegalLocationConstraintException", "301")
+_SIGNED_OUT = (boto.SSOError, boto.TokenRetrievalError)
+_REPLY_SECONDS, _BODY_SECONDS, _SLOWEST_RATE = 60, 15, 2000  # the last in bytes a second
+_PIECE = 1 << 22
 _SET_UP = (boto.NoCredentialsError, boto.PartialCredentialsError, boto.ProfileNotFound, boto.ConfigParseError)
 _READS = ("get_object", "head_object", "list_objects_v2")
 
@@ -77,11 +83,23 @@ async def _send(files: Any, method: str, arguments: Mapping[str, Any]) -> dict[s
     if method == "list_objects_v2":
         # The star puts it before a handler of botocore's, which would parse the whole page to see if it is an error.
         client.meta.events.register("before-parse.*.ListObjectsV2", _take_page, unique_id=__name__)
-    reply: dict[str, Any] = await getattr(client, method)(**arguments, **files.req_kw)
+    # A socket's own timeout starts anew with every byte, so a trickle would never meet it.
+    async with asyncio.timeout(_REPLY_SECONDS + len(arguments.get("Body", b"")) / _SLOWEST_RATE):
+        reply: dict[str, Any] = await getattr(client, method)(**arguments, **files.req_kw)
     if body := reply.get("Body"):
         async with body:
-            reply["Body"] = await body.read()
+            reply["Body"] = await _read_body(body)
     return reply
+
+
+async def _read_body(body: Any) -> bytes:
+    pieces = []
+    async with asyncio.timeout(_BODY_SECONDS) as deadline:
+        while piece := await body.read(_PIECE):
+            pieces.append(piece)
+            now = asyncio.get_running_loop().time()
+            deadline.reschedule(min((deadline.when() or now) + len(piece) / _SLOWEST_RATE, now + _REPLY_SECONDS))
+    return b"".join(pieces)
 
 
 def _take_page(response_dict: dict[str, Any], customized_response_dict: dict[str, Any], **others: Any) -> None:
@@ -97,14 +115,27 @@ def _translated(error: Exception, method: str, path: str) -> IqaError:
             f"No usable S3 credentials were found for {url} ({cause}); "
             "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or the storage option profile or anonymous."
         )
+    if isinstance(error, _SIGNED_OUT):
+        return _ExpiredError(f"The SSO session for {url} has expired; run aws sso login, and the same command again.")
     if isinstance(error, boto.ParamValidationError) or type(error) is ValueError:
         return UsageError(f"{url} or its endpoint is not a valid S3 address; check both.")
-    status = 0
+    status, message = 0, ""
     if isinstance(error, boto.ClientError):
         cause = error.response.get("Error", {}).get("Code", "")
+        message = error.response.get("Error", {}).get("Message", "")
         status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 500)
     if cause in _EXPIRED:
         return _ExpiredError(f"The credentials for {url} have expired; renew them, and run the same command again.")
+    if cause == "400":  # HEAD gives only a number
+        return _ExpiredError(
+            f"S3 rejected the request for {url} (400), as when a token has expired or the region is wrong; "
+            "renew the credentials, or set AWS_REGION."
+        )
+    if cause in _WRONG_REGION:
+        return DeniedError(f"The bucket of {url} is in another region; set AWS_REGION, or the storage option region.")
+    if (cause.startswith("KMS.") and cause not in _TRANSIENT_OF_KMS) or (status == 403 and "kms:" in message):
+        needed = "kms:Decrypt" if method in _READS else "kms:GenerateDataKey"
+        return DeniedError(f"KMS refused the key of {url} ({cause}); enable that key, and allow {needed} on it.")
     if cause == "NoSuchBucket":
         return MissingError(f"The bucket {path.partition('/')[0]} does not exist; check its name and the endpoint.")
     if status == 404:
@@ -114,8 +145,8 @@ def _translated(error: Exception, method: str, path: str) -> IqaError:
     if status == 501:
         return NotOfferedError(f"The server of {url} does not offer {method.replace('_', ' ')}; use another.")
     if cause == "InvalidObjectState":
-        return DeniedError(f"{url} is archived in cold storage; restore it first.")
-    if 0 < status < 500 and status not in (408, 429) and cause not in _TRANSIENT:
+        return ArchivedError(f"{url} is archived in cold storage; restore it first.")
+    if 0 < status < 500 and status not in (408, 429) and cause not in (*_TRANSIENT, *_TRANSIENT_OF_KMS):
         done = "read" if method in _READS else "write to"
         return DeniedError(f"S3 refused to {done} {url} ({cause}); check the credentials and their permissions.")
     kind = BadFileError if (status, method) == (500, "get_object") else OutageError

@@ -1,6 +1,7 @@
 """Reading a page of an S3 listing. botocore would take a tenth of a second, most of it on dates that we do not need."""
 
 import re
+from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 from urllib.parse import unquote_plus
@@ -20,6 +21,7 @@ _PLAIN_FIELDS = (
 class Page(NamedTuple):
     entries: list[Entry]  # by whole key
     token: str | None
+    folders: Sequence[str] = ()  # of a listing with a delimiter
 
 
 def parse_page(body: bytes) -> Page:
@@ -33,12 +35,14 @@ def parse_page(body: bytes) -> Page:
     space = root.tag[: root.tag.find("}") + 1]
     if entries is None:
         entries = [_entry(item, space) for item in root.iterfind(f"{space}Contents")]
+    folders = [one.text or "" for one in root.iterfind(f"{space}CommonPrefixes/{space}Prefix")]
     if root.findtext(f"{space}EncodingType") == "url":
+        folders = list(map(unquote_plus, folders))
         entries = [_unquoted(entry) if "%" in entry.path or "+" in entry.path else entry for entry in entries]
     truncated, token = root.findtext(f"{space}IsTruncated"), root.findtext(f"{space}NextContinuationToken")
     if truncated is None or (truncated == "true" and not token):
         raise OSError("The listing was cut off.")
-    return Page(entries, token if truncated == "true" else None)
+    return Page(entries, token if truncated == "true" else None, folders)
 
 
 def _plain_entries(items: str) -> list[Entry] | None:

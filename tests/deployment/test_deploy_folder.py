@@ -63,7 +63,7 @@ def test_every_shipped_schedule_verifies_and_fails_on_corruption(name):
 def test_kubernetes():
     assert "ERROR" not in passes("kubernetes-validate", "--strict", *MANIFESTS)
     listed = yaml.safe_load((DEPLOY / "kubernetes/kustomization.yaml").read_text())["resources"]
-    assert {*listed, "job.yaml"} == {file.name for file in MANIFESTS}
+    assert set(listed) == {file.name for file in MANIFESTS}
     (audit,) = (found["spec"] for found in OBJECTS if found["kind"] == "CronJob")
     assert re.fullmatch(r"[1-5]?\d (1?\d|2[0-3]) \* \* \*", audit["schedule"])  # the validator accepts any text
     assert audit["concurrencyPolicy"] == "Forbid"

@@ -3,6 +3,7 @@
 import hashlib
 import threading
 from collections import Counter
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 from iqa_dask.corpus.corpus import File, Reader
 from iqa_dask.engine import fetcher
-from iqa_dask.engine.batches import MAX_BYTES, MAX_SECONDS, Batches
+from iqa_dask.engine.batches import MAX_BYTES, MAX_SECONDS, Batches, Pace
 from iqa_dask.errors import RowError
 from iqa_dask.storage.base import MissingError, OutageError
 from iqa_dask.tables import TEXT
@@ -106,3 +107,15 @@ def test_a_lasting_outage_ends_the_reading(monkeypatch):
             with pytest.raises(RowError, match="Down"):
                 reading.get(file)
     assert len(reader.reads) < 40
+
+
+def test_batches_start_small_follow_measured_time_and_grow_with_the_cluster():
+    columns = {"image": pa.array(["a.jpg"] * 60_000, TEXT), "image_size": [1000] * 60_000}
+    columns |= {"reference_size": [0] * 60_000, "reference_path": pa.nulls(60_000, TEXT)}
+    cut = Batches(pa.table(columns), Reader(), cost=50, rows_after=10**8)
+    for threads, seconds in ((2, 4), (1000, 25)):
+        pace, lengths = Pace(is_guess_good=False), []
+        for span in islice(cut.cut(lambda threads=threads: threads, 2000, pace), 12):
+            lengths.append(span.stop - span.start)
+            pace.observe(cut.seconds_of(span), 0.1 * lengths[-1])
+        assert (lengths[0], lengths[-1]) == (1, pytest.approx(seconds / 0.1, abs=1))

@@ -70,7 +70,7 @@ def test_an_error_in_comparing_copies_or_drawing_costs_a_note_and_the_next_audit
     command = archive(b"BAD")
     with raising(client, b"BAD", inside=("compare_cluster", "draw_pictures")):
         told = cli(*command).err
-    assert "2 files may be copies, but could not be compared" in told
+    assert "2 files may be copies of each other, but could not be compared" in told
     assert "1 image has no picture in the report. a.png: The worker failed on it with RuntimeError" in told
     assert list(findings(Path("audits"))["near_duplicate"]) == ["b-small.jpg"]
     assert "no picture" in Path("audits/latest/report.html").read_text()

@@ -121,12 +121,12 @@ def test_a_driver_killed_while_publishing(moment, tmp_path, bucket, proxy, cli, 
 @pytest.mark.slow
 def test_only_the_file_that_kills_or_hangs_its_worker_is_blamed(tmp_path, cli):
     command = job(write_images(tmp_path / "in", n02=b"KILL", n07=b"HANG"), tmp_path / "out")
-    finish(start(*command, "--workers", 2, "--timeout", 1.5, **SABOTAGE))
+    finish(start(*command, "--workers", 2, "--timeout", 1.5, GATE=str(tmp_path / "gate"), **SABOTAGE))
     results = iqa_dask.open_results("out")
     assert {name for name, status in column(results, "status").items() if status != "ok"} == {"n02.png", "n07.png"}
     assert "--timeout" in column(results, "reason")["n07.png"]
-    assert cli(*command, "--timeout", 1.5).json["counts"] == {"ok": COUNT - 2, "crashed": 2}
-    assert cli(*command, "--retry-failed").json["counts"] == {"ok": COUNT}
+    assert len(list(tmp_path.glob("hung-*"))) == 2
+    assert cli(*command, "--timeout", 1.5).json["counts"] == {"ok": COUNT}
 
 
 def test_the_lease_of_a_dead_run_on_another_machine_runs_out(tmp_path, cli, monkeypatch):

@@ -4,6 +4,7 @@ import datetime
 import os
 import subprocess
 from contextlib import ExitStack
+from functools import cache
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
@@ -24,17 +25,21 @@ class Apart(ExitStack):
         self.address = f"{'tls' if tls else 'tcp'}://127.0.0.1:{self.port}"
 
     def __enter__(self):
-        self._start("scheduler", ["scheduler", "--port", self.port], b"Scheduler at")
+        self.scheduler = self._start("scheduler", ["scheduler", "--port", self.port], b"Scheduler at")
         return self
 
-    def worker(self, name, threads=1, **environment):
+    def worker(self, name, threads=1, is_hidden=False, waits=True, **environment):
+        """One that `is_hidden` has its own mounts where the system allows it, and sees nothing of the test's folder."""
         words = ["worker", self.address, "--nthreads", threads, "--no-nanny", "--local-directory", "."]
-        return self._start(name, words, b"Registered to", **environment)
+        return self._start(name, words, b"Registered to" if waits else b"", is_hidden, **environment)
 
-    def _start(self, name, words, sign, **environment):
+    def _start(self, name, words, sign, is_hidden=False, **environment):
         (home := self.folder / name).mkdir()
         loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
         command = list(map(str, [BIN / "dask", *words, *loopback, *self.flags]))
+        if is_hidden and _can_unshare():
+            script = 'mount -t tmpfs none "$0" && cd "$0" && exec "$@"'
+            command = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, str(self.folder), *command]
         with (home / "log").open("w") as log:
             environment = os.environ | self.environment | environment
             process = subprocess.Popen(command, cwd=home, env=environment, stdout=log, stderr=log)
@@ -42,6 +47,12 @@ class Apart(ExitStack):
         until(lambda: sign in (home / "log").read_bytes() or process.poll())
         assert process.poll() is None, (home / "log").read_text()
         return process
+
+
+@cache
+def _can_unshare():
+    trial = "unshare --map-root-user --mount mount -t tmpfs none /mnt"
+    return subprocess.run(trial, shell=True, capture_output=True).returncode == 0
 
 
 def tls_flags(folder):

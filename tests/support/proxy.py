@@ -26,7 +26,8 @@ class Request(NamedTuple):
 
 
 class Proxy(socketserver.ThreadingTCPServer):
-    """`script(request)` may wait, and returns None to pass it on, or an `Answer`, "slow down", "drop" or "cut".
+    """`script(request)` may wait, and returns None to pass it on, or an `Answer`, "slow down", "drop", "cut" or
+    "trickle".
 
     `rewrite`, if set, changes the body of each listing.
     """
@@ -57,7 +58,7 @@ class Proxy(socketserver.ThreadingTCPServer):
 
 
 class _Connection(socketserver.StreamRequestHandler):
-    disable_nagle_algorithm, cutting = True, False
+    disable_nagle_algorithm, fault = True, None
 
     def handle(self):
         with suppress(OSError), socket.create_connection(("127.0.0.1", self.server.upstream)) as upstream:
@@ -87,7 +88,7 @@ class _Connection(socketserver.StreamRequestHandler):
             return False
         if isinstance(fault, Answer) or fault == "drop":
             return False
-        self.cutting = fault == "cut"
+        self.fault = fault
         upstream.sendall(b"".join(head))
         length = sum(int(line.split(b":")[1]) for line in head if line.lower().startswith(b"content-length:"))
         upstream.sendall(self.rfile.read(length))
@@ -109,7 +110,13 @@ class _Connection(socketserver.StreamRequestHandler):
     def _answer(self, upstream):
         with suppress(OSError):
             while data := upstream.recv(1 << 20):
-                if self.cutting:
+                if self.fault == "trickle" and len(data) > 1000:
+                    self.connection.sendall(data[:-1000])
+                    for byte in data[-1000:]:
+                        time.sleep(0.5)
+                        self.connection.sendall(bytes([byte]))
+                    continue
+                if self.fault == "cut":
                     self.connection.sendall(data[:-50])
                     break
                 self.connection.sendall(data)

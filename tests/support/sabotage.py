@@ -20,6 +20,7 @@ def dask_setup(worker):
         if data.endswith(b"KILL"):
             os.kill(os.getpid(), signal.SIGKILL)
         if data.endswith(b"HANG"):
+            Path(os.environ["GATE"]).with_name(f"hung-{os.getpid()}").touch()
             time.sleep(3600)
         # Scoring has passed these, and the second look at them is what fails.
         if data.endswith(b"KILL IN COPIES") and _is_inside("compare_cluster"):

@@ -108,6 +108,7 @@ class Guard:
             FROM {seen}""",
             run=rows.plan.run,
         )
+        counts["archived"] += hashing.archived
         if counts["busy"]:
             first = database.fetch_value(f"SELECT min(image) FROM {seen} WHERE is_busy")
             log.warning(f"{counted(counts['busy'], 'file')} changed while being read, such as {first}.")

@@ -32,6 +32,7 @@ class Hashing:
         self._archive = archive
         self._store = store
         self._run = run
+        self.archived = 0  # objects that only a read showed to be in cold storage
         self._outages = 0
         self._has_given_up = False
         self.unread = store.table.database.create_table("unread", _UNREAD)
@@ -58,6 +59,8 @@ class Hashing:
             FROM {self.unread} WHERE read_error IS NOT NULL""",
             run=self._run,
         )
+        if not found["count"] and not are_few(gone := len(self.unread), files):
+            return f"{counted(gone, 'listed file')} went or changed before being read; run the same command again."
         if are_few(found["count"], files) and not found["transient"] and not self._has_given_up:
             return ""
         return f"{counted(found['count'], 'file')} could not be read. The first is {found['first']}"
@@ -85,10 +88,12 @@ class Hashing:
             if isinstance(outcome, Hashed):
                 self._outages = 0
                 self._store.add(name, size, stamp, self._run, now, *outcome)
+            elif isinstance(outcome, Failure) and outcome.is_archived:
+                self.archived += 1
             elif isinstance(outcome, Failure):
                 self._outages += not outcome.is_of_this_file
                 self._store.add(name, size, stamp, self._run, now, None, None, None)
-                unread.append((name, *outcome))
+                unread.append((name, outcome.reason, outcome.is_of_this_file))
             else:
                 unread.append((name, None, True))
         if unread:

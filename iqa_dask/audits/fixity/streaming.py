@@ -8,7 +8,7 @@ from typing import NamedTuple
 from iqa_dask.corpus.names import unescaped
 from iqa_dask.images.formats import EXTENSIONS, extension_of
 from iqa_dask.images.inventory.sketch import Sketcher
-from iqa_dask.storage.base import BadFileError, DeniedError, MissingError, OutageError
+from iqa_dask.storage.base import ArchivedError, BadFileError, DeniedError, MissingError, OutageError, is_as_listed
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.retry import without_retries
 
@@ -37,6 +37,7 @@ class Hashed(NamedTuple):
 class Failure(NamedTuple):
     reason: str
     is_of_this_file: bool
+    is_archived: bool = False
 
 
 Outcome = Hashed | Failure | None
@@ -58,7 +59,7 @@ def hash_files(archive: Location, requests: Sequence[Request]) -> list[Outcome]:
         except (_ChangedError, MissingError):
             return None
         except (DeniedError, BadFileError) as error:
-            return Failure(str(error), is_of_this_file=True)
+            return Failure(str(error), is_of_this_file=True, is_archived=isinstance(error, ArchivedError))
         except OutageError as error:
             outages.append(error)
             return Failure(str(error), is_of_this_file=False)
@@ -82,6 +83,6 @@ def _blocks(file: Location, size: int, stamp: int) -> Iterator[bytes]:
     for start in range(0, size, BLOCK):
         stop = min(start + BLOCK, size)
         block = file.fetch(slice(start, stop))
-        if (len(block.data), block.size, block.stamp) != (stop - start, size, stamp):
+        if (len(block.data), block.size) != (stop - start, size) or not is_as_listed(block.stamp, stamp):
             raise _ChangedError
         yield block.data

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from iqa_dask.corpus.corpus import FILES, SIDES, Corpus, without_references
 from iqa_dask.corpus.files import FileReader
-from iqa_dask.corpus.globs import compiled, selector, split_glob
+from iqa_dask.corpus.globs import compiled, folder_tests, selector, split_glob
 from iqa_dask.corpus.indexes import Index
 from iqa_dask.corpus.listing import FolderListing, nothing_in
 from iqa_dask.corpus.match import Match
@@ -102,7 +102,7 @@ def _find_shards(source: Location, entry: Entry | None) -> tuple[Location, list[
         patterns = [compiled(pattern) for pattern in _expanded(glob[1])]
         found = (
             one
-            for one in glob[0].walk()
+            for one in glob[0].walk(folder_tests(glob[1]))
             if (one.problem and one.path.endswith("/")) or any(pattern.match(one.path) for pattern in patterns)
         )
         if not (shards := _as_shards(found)):

@@ -1,0 +1,57 @@
+"""How well a job uses many workers. They sleep, so two cores can carry them."""
+
+import logging
+import tempfile
+import time
+from pathlib import Path
+
+import dask.config
+import numpy as np
+from distributed import Client, LocalCluster
+
+import iqa_dask
+from benchmarks.measuring import report
+from iqa_dask.engine.local import LESS_MONITORING
+from tests.support.pictures import crop, encoded
+
+WORKERS = 48
+SECONDS = 40  # of sleep for each worker
+
+
+def _sleeping(seconds):
+    @iqa_dask.metric(version=1, values=["start", "end"])
+    def sleep(image):
+        start = time.time()
+        time.sleep(seconds)
+        return {"start": start, "end": time.time()}
+
+    return sleep
+
+
+def busy():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    options |= {"n_workers": WORKERS, "threads_per_worker": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
+    data = encoded(crop(0, 16, 16), "BMP")
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        dask.config.set(LESS_MONITORING | {"distributed.comm.timeouts.connect": "300s"}),
+        LocalCluster(**options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        # The first job only has the workers load their modules, which takes 48 of them a while on two cores.
+        for title, seconds, each in (("", 1, 4), ("2 s", 2, SECONDS), ("20 ms", 0.02, SECONDS)):
+            (folder := Path(scratch, str(seconds))).mkdir()
+            for number in range(int(WORKERS * each / seconds)):
+                (folder / f"{number}.bmp").write_bytes(data)
+            started = time.time()
+            results = iqa_dask.score(folder, metrics=_sleeping(seconds), out=f"{folder}-out", client=client)
+            whole = time.time() - started
+            starts, ends = results.sleep_start.values, results.sleep_end.values
+            if title:
+                slept = np.sum(ends - starts) / WORKERS
+                report(
+                    f"{WORKERS} workers, {title} an image: busy, first image to last",
+                    slept / (ends.max() - starts.min()),
+                    at_least=0.9,
+                )
+                report("  over the whole call, with listing and publishing", slept / whole)
