@@ -32,7 +32,8 @@ import iqa_dask
 from benchmarks import synthetic
 synthetic.dask_setup()
 moments, settings = [time.monotonic()], {"out": sys.argv[1], "source_options": {"count": int(sys.argv[2])}}
-iqa_dask.score("synthetic://archive", metrics="corner", progress=lambda *_: moments.append(time.monotonic()), **settings)
+settings["progress"] = lambda *counts: moments.append(time.monotonic())
+iqa_dask.score("synthetic://archive", metrics="corner", **settings)
 gaps = numpy.diff([*moments, time.monotonic()])
 print(gaps[gaps > 0.5].sum())
 """

@@ -57,6 +57,8 @@ def score(options: ScoreOptions) -> "xarray.Dataset":
             results = _open_lazily(job.folder.location / TABLE)
         else:
             results = as_dataset(read_all(ResultsTable(rows)))
+    if exit_status.problem:
+        log.warning(exit_status.problem)
     for breach in exit_status.breaches:
         log.warning(f"Past the limit {breach}.")
     return results.assign_attrs(breaches=exit_status.breaches) if job.limits else results

@@ -12,6 +12,8 @@ import pytest
 from distributed import Client
 
 import iqa_dask
+from iqa_dask.commands import score
+from iqa_dask.commands.options import ScoreOptions
 from tests.support.clusters import Apart
 from tests.support.commands import finish, start, until
 from tests.support.pictures import crop, encoded
@@ -94,20 +96,21 @@ def site(tmp_path_factory, server):
 
 
 def run(site, bucket, proxy, faults, chance, seconds=0.15):
-    """Returns the table, or None if the job did not finish."""
+    """Returns the table, or None where the command would exit 1."""
     settings = {"out": bucket / "out", "source_options": proxy.options, "timeout": 3, "wait": 60}
+    settings["scheduler"] = site.cluster.address
     with ThreadPoolExecutor() as pool:
-        job = pool.submit(
-            iqa_dask.score, site.images / "", metrics=slow_metric(seconds), scheduler=site.cluster.address, **settings
-        )
+        job = pool.submit(score.run, ScoreOptions(site.images / "", metrics=slow_metric(seconds), **settings))
         for fault in faults:
             time.sleep(chance.uniform(0, 1.5))
             site.replace_the_dead()
             getattr(site, fault)(chance, proxy)
         until(lambda: site.replace_the_dead() or job.done())
     with suppress(iqa_dask.UnfinishedError):
-        return job.result()
-    assert "crashed" not in iqa_dask.open_results(bucket / "out").status
+        if not job.result()[1].problem:
+            return iqa_dask.open_results(bucket / "out")
+    with suppress(iqa_dask.UnfinishedError):  # it may have stopped before it had a plan
+        assert "crashed" not in iqa_dask.open_results(bucket / "out").status
     return None
 
 
