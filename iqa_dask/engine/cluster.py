@@ -9,6 +9,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from concurrent.futures import Future as Fetched
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from itertools import count
@@ -45,6 +46,7 @@ from iqa_dask.storage.location import Location
 from iqa_dask.text import counted
 
 T = TypeVar("T")
+Outcome = Fetched[Any]
 _POLL_SECONDS = 1.0
 _DASK_LOGS = ("distributed", "distributed.client")  # to which Dask gives handlers of their own
 _SHORT_LOGS = {"distributed.admin.low-level-log-length": 10}  # Dask would keep the rows of the last 1,000 batches
@@ -110,12 +112,16 @@ class Cluster:
         waiting = iter(flows)
         following: deque[Flow[list[Any]]] = deque()
         active: dict[Flow[list[Any]], _Awaited] = {}
-        finished: queue.SimpleQueue[tuple[Flow[list[Any]], Any]] = queue.SimpleQueue()
+        finished: queue.SimpleQueue[tuple[Flow[list[Any]], Any, Outcome]] = queue.SimpleQueue()
+
+        def fetch(flow: Flow[list[Any]], future: Future[Any]) -> None:
+            # In a thread, since a busy worker is slow to hand a result over, and a frozen one never does.
+            in_background(future.result).add_done_callback(lambda outcome: finished.put((flow, future.key, outcome)))
 
         def advance(flow: Flow[list[Any]], step: Callable[[], Future[Any]]) -> None:
             try:
                 active[flow] = _Awaited(step(), time.monotonic())
-                active[flow].future.add_done_callback(lambda future: finished.put((flow, future.key)))
+                active[flow].future.add_done_callback(partial(fetch, flow))
             except StopIteration as end:
                 active.pop(flow, None)
                 following.extend(end.value)
@@ -132,13 +138,13 @@ class Cluster:
                 if not active:
                     return
                 try:
-                    flow, key = finished.get(timeout=_POLL_SECONDS / 4)
+                    flow, key, outcome = finished.get(timeout=_POLL_SECONDS / 4)
                 except queue.Empty:
                     pass
                 else:
                     if flow in active and active[flow].future.key == key:  # or it was given up meanwhile
                         self._pauses.note_progress()
-                        advance(flow, self._next_step(flow, active[flow]))
+                        advance(flow, self._next_step(flow, active[flow], outcome))
                 if time.monotonic() > self._last_poll + _POLL_SECONDS:
                     self._poll()
                     stuck = self._stuck_keys()
@@ -222,15 +228,11 @@ class Cluster:
             return set()
         return set(self._ask(self.client.run_on_scheduler, on_scheduler.keys_waiting_on, frozen))
 
-    def _next_step(self, flow: Flow[Any], awaited: _Awaited) -> Callable[[], Future[Any]]:
+    def _next_step(self, flow: Flow[Any], awaited: _Awaited, outcome: Outcome) -> Callable[[], Future[Any]]:
         """Return the call that resumes a flow with the outcome of its future."""
-        fetching = in_background(awaited.future.result)
-        try:
-            error = fetching.exception(self._roster.patience)
-        except TimeoutError:  # its worker froze with the result in hand
-            self._poll()
-            return partial(flow.throw, RunElsewhereError())
-        return partial(flow.throw, self._explain(error, awaited)) if error else partial(flow.send, fetching.result())
+        if error := outcome.exception():
+            return partial(flow.throw, self._explain(error, awaited))
+        return partial(flow.send, outcome.result())
 
     def _explain(self, error: BaseException, awaited: _Awaited) -> BaseException:
         """Tell what a task's failure means for its flow: its own fault, its worker's, or the end of the job."""

@@ -3,14 +3,15 @@
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 
 from iqa_dask.corpus.corpus import Corpus, Listing
 from iqa_dask.corpus.sources.shards.source import UnopenedShards
 from iqa_dask.database.connection import Table
 from iqa_dask.engine.assignment import Assignment, BatchResult, failure_records
+from iqa_dask.engine.deadlines import in_background
 from iqa_dask.engine.failing_metrics import FailingMetrics
 from iqa_dask.engine.indexing import Indexing
 from iqa_dask.engine.progress import Progress
@@ -93,11 +94,10 @@ class Job:
         self._open_shards(folder, is_writer=True)
         # A source that has moved looks all new until its records are taken over, which needs the whole listing.
         has_moved = folder is not None and keys_may_differ(folder, self.corpus)
-        if not has_moved:
-            self._score_while_listing()
+        plan = None if has_moved else self._score_while_listing()
         self._finish_listing()
 
-        plan = self._plan()
+        plan = plan or self._plan(self.corpus)
         if folder and has_moved:
             follow_move(folder, self.corpus, plan, self._ledger, self.runner)
         if folder:
@@ -133,7 +133,7 @@ class Job:
             self._open_shards(folder, is_writer=False)
         self._run = -1  # which no record has
         self._ledger = Ledger(self.database, folder.journal if folder else None)
-        plan = self._plan()
+        plan = self._plan(self.corpus)
         if folder and keys_may_differ(folder, self.corpus):
             follow_move(folder, self.corpus, plan, self._ledger, runner=None)
         rows = self._scored_rows(plan)
@@ -178,17 +178,18 @@ class Job:
         self.corpus = indexing.corpus()
         mention_left_out(self.corpus)
 
-    def _score_while_listing(self) -> None:
-        """Score what has been listed so far, in rounds.
+    def _score_while_listing(self) -> Plan | None:
+        """Score what has been listed so far, in rounds. Return the whole plan, if that was made during one.
 
         The last run's plan and table stay as they are. So a listing that fails leaves nothing but records, which are
         true whatever else is listed.
         """
         is_first_run = self.folder is not None and not self.folder.has_plan
+        plan = None
         while listing := self.corpus.unfinished:
             self.runner.wants_dashboard = True
             started = time.monotonic()
-            rows = self._scored_rows(self._plan())
+            rows = self._scored_rows(self._plan(self.corpus))
             if self.folder and is_first_run:  # so that `status` has something to tell
                 self.folder.begin(rows.plan)
             replan_at = started + _REPLAN_DELAY_FACTOR * (time.monotonic() - started)
@@ -197,15 +198,17 @@ class Job:
 
             rows = self._rescore(rows)
             done_before = self._progress.done
-            self._score(rows, should_stop=partial(listing.wait, 0))
+            final = _FinalPlan(listing, self._plan)
+            self._score(rows, should_stop=final.is_ready)
             scored = self._progress.done - done_before
             self.scored += scored
 
             _wait_for_next_round(listing, listed, replan_at, had_much_to_score=scored > listed / 2)
             for table in (rows, rows.plan.rows, self.corpus.rows):
                 table.drop()
-            self.corpus = listing.corpus()
+            self.corpus, plan = final.planning.result() if final.planning else (listing.corpus(), None)
             mention_left_out(self.corpus)
+        return plan
 
     def _finish_listing(self) -> None:
         if listing := self.corpus.unfinished:
@@ -213,9 +216,9 @@ class Job:
             self.corpus = listing.corpus()
             mention_left_out(self.corpus)
 
-    def _plan(self) -> Plan:
+    def _plan(self, corpus: Corpus) -> Plan:
         conditions = set() if self.options.retry_failed else {FAILED}
-        return Plan.of(self.corpus, self.metrics, self.computed, self.grading, self.rules, self._run, conditions)
+        return Plan.of(corpus, self.metrics, self.computed, self.grading, self.rules, self._run, conditions)
 
     def _scored_rows(self, plan: Plan) -> ScoredRows:
         return ScoredRows(plan, self._ledger.records, self.corpus.rows)
@@ -261,6 +264,24 @@ class Job:
             journal=self.folder.journal if self.folder else None,
             tile_above=self.options.tile_above,
         )
+
+
+class _FinalPlan:
+    """Once the listing has ended, its rows are sorted and planned in a thread, while the workers go on scoring."""
+
+    def __init__(self, listing: Listing, plan: Callable[[Corpus], Plan]) -> None:
+        self._listing = listing
+        self._plan = plan
+        self.planning: Future[tuple[Corpus, Plan]] | None = None
+
+    def is_ready(self) -> bool:
+        if self.planning is None and self._listing.wait(0):
+            self.planning = in_background(self._make)
+        return self.planning is not None and self.planning.done()
+
+    def _make(self) -> tuple[Corpus, Plan]:
+        corpus = self._listing.corpus()
+        return corpus, self._plan(corpus)
 
 
 def _wait_for_next_round(listing: Listing, listed: int, replan_at: float, had_much_to_score: bool) -> None:
