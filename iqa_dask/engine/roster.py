@@ -91,8 +91,9 @@ class Roster:
         self.usable = {address: fit[address] for address in fit.keys() - self._avoided} or fit
         if self.usable:
             self._last_had_a_worker = time.monotonic()
-            for address in self._unfit:
-                self._name(address, f"is left out. {self._unfit[address]}")
+            for address, cause in self._unfit.items():
+                who = "It" if address in str(cause) else f"The worker {address}"
+                self._warn_once(address, f"{cause} {who} is left out.")
         elif time.monotonic() > self._last_had_a_worker + self._time_without_workers():
             raise self._no_worker()
 
@@ -142,16 +143,16 @@ class Roster:
     def _note_frozen(self) -> None:
         frozen = self.frozen
         for address in frozen:
-            self._name(address, "does not answer, so its work is run elsewhere.")
+            self._warn_once(address, f"The worker {address} does not answer, so its work is run elsewhere.")
         # One that answers again was only busy in a long call, which would be given up wherever it ran.
         if self._given_up & self._workers.keys() - set(frozen):
             self.patience *= 2
         self._given_up = set(frozen)
 
-    def _name(self, address: str, what: str) -> None:
+    def _warn_once(self, address: str, message: str) -> None:
         if address not in self._named:
             self._named.add(address)
-            log.warning(f"The worker {address} {what}".replace(f". The worker {address}", ". It"))
+            log.warning(message)
 
     def _time_without_workers(self) -> float:
         """Return --wait, or more while a worker that may only be busy or starting is there."""

@@ -42,7 +42,7 @@ def parse_page(body: bytes) -> Page:
     truncated, token = root.findtext(f"{space}IsTruncated"), root.findtext(f"{space}NextContinuationToken")
     if truncated is None or (truncated == "true" and not token):
         raise OSError("The listing was cut off.")
-    return Page(entries, token if truncated == "true" else None, folders)
+    return Page(entries, token if truncated == "true" else None, tuple(folders))
 
 
 def _plain_entries(items: str) -> list[Entry] | None:

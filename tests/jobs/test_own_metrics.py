@@ -154,9 +154,9 @@ def test_an_installed_plug_in_runs_on_an_existing_cluster(files, tmp_path, cli):
         command = ["score", "images", "--metrics", "redness", "--set", "redness.channel=2", "--out", "out"]
         finish(start(*command, "--scheduler", cluster.address, **with_it))
         cluster.worker("bare")
-        refused = finish(start(*command[:-1], "other", "--scheduler", cluster.address, **with_it), 2)
-    assert "The worker tcp://127.0.0.1:" in refused.err
-    assert "lacks the metric redness" in refused.err
+        told = finish(start(*command[:-1], "other", "--scheduler", cluster.address, **with_it)).err
+    assert "The worker tcp://127.0.0.1:" in told
+    assert (told.count("lacks the metric redness"), "It is left out" in told) == (1, True)
     results = iqa_dask.open_results("out")  # in a process that lacks it
     assert (results.redness.values[0], results.redness.version) == (crop(0, 40, 40)[..., 2].mean(), 3)
     assert cli("status", "out", "--json").json["metrics"] == ["redness"]

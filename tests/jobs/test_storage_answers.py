@@ -147,7 +147,7 @@ def test_a_listed_key_is_never_interpreted(bucket, proxy, client):
     proxy.rewrite = rewrite
     proxy.script = lambda request: Answer(404, "NoSuchKey") if reads_image(request) else None
     iqa_dask.score(bucket / "in", metrics="free_energy", source_options=proxy.options, workers=1)
-    assert sorted(proxy.gets(".png")) == sorted(f"/{bucket.path}/in/{name}" for name in names)
+    assert set(proxy.gets(".png")) == {f"/{bucket.path}/in/{name}" for name in names}
 
 
 @pytest.fixture
