@@ -7,7 +7,7 @@ from pathlib import Path
 
 import dask.config
 import numpy as np
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 
 import iqa_dask
 from benchmarks.measuring import report
@@ -44,14 +44,18 @@ def busy():
             for number in range(int(WORKERS * each / seconds)):
                 (folder / f"{number}.bmp").write_bytes(data)
             started = time.time()
-            results = iqa_dask.score(folder, metrics=_sleeping(seconds), out=f"{folder}-out", client=client)
+            with get_task_stream(client) as stream:
+                results = iqa_dask.score(folder, metrics=_sleeping(seconds), out=f"{folder}-out", client=client)
             whole = time.time() - started
-            starts, ends = results.sleep_start.values, results.sleep_end.values
             if title:
-                slept = np.sum(ends - starts) / WORKERS
-                report(
-                    f"{WORKERS} workers, {title} an image: busy, first image to last",
-                    slept / (ends.max() - starts.min()),
-                    at_least=0.9,
-                )
-                report("  over the whole call, with listing and publishing", slept / whole)
+                _report(f"{WORKERS} workers, {title} an image", stream.data, results, whole)
+
+
+def _report(title, tasks, results, whole):
+    steps = (step for task in tasks for step in task["startstops"] if step["action"] == "compute")
+    starts, stops = np.array([(step["start"], step["stop"]) for step in steps]).T
+    span, working = stops.max() - starts.min(), np.sum(stops - starts) / WORKERS
+    report(f"{title}: in a task, from the first to the last", working / span, at_least=0.9)
+    report("  over the whole call, with listing and publishing", working / whole)
+    report("  inside the metric itself", float((results.sleep_end - results.sleep_start).sum()) / WORKERS / span)
+    report("  tasks a second", len(starts) / span)

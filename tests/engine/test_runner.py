@@ -99,3 +99,33 @@ def test_an_error_of_any_kind_is_a_row_in_scoring_and_left_out_of_training(archi
     assert [name for name, status in column(results, "status").items() if status != "ok"] == ["a.png"]
     assert (card["images"], card["left_out"]) == (3, {"crashed": 1})
     assert set(iqa_dask.score(tmp_path / "archive", **job).status.values) == {"ok"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("stalling", "statuses"), [(1, {"ok"}), (2, {"ok", "unavailable"})])
+def test_a_read_that_never_ends_is_made_on_another_worker_and_then_given_up(stalling, statuses, archive, client):
+    def install():
+        from iqa_dask.engine import fetcher
+        from iqa_dask.storage.local import LocalStore
+
+        def read(store, path, part=None):
+            time.sleep(30 * path.endswith("a.png"))
+            return real(store, path, part)
+
+        real, _ = fetcher.before = LocalStore.read, fetcher.read_patience
+        LocalStore.read, fetcher.read_patience = read, lambda: 1
+
+    def remove():
+        from iqa_dask.engine import fetcher
+        from iqa_dask.storage.local import LocalStore
+
+        LocalStore.read, fetcher.read_patience = fetcher.before
+
+    workers = list(client.nthreads())[:stalling]
+    client.run(install, workers=workers)
+    try:
+        results = iqa_dask.score(archive(b"")[1], metrics="free_energy", client=client)
+    finally:
+        client.run(remove, workers=workers)
+    assert set(results.status.values) == statuses
+    assert list(results.status.values).count("ok") >= 3

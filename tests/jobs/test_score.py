@@ -207,8 +207,8 @@ def test_a_reference_that_spans_batches_is_prepared_once_and_spread(tmp_path, cl
             tmp_path / "copies", reference=tmp_path / "original.png", metrics="sparq", client=client, batch_size=2
         )
     tasks = [(task["key"].partition("-")[0], task["worker"]) for task in stream.data]
-    assert [name for name, _ in tasks].count("prepare_reference") == 1
-    assert len({worker for name, worker in tasks if name == "score_batch"}) == 2
+    assert [name for name, _ in tasks].count("iqa_dask_prepare_reference") == 1
+    assert len({worker for name, worker in tasks if name == "iqa_dask_score_batch"}) == 2
 
 
 def test_requests_are_few(pairs, bucket, proxy, client):
