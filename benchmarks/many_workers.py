@@ -1,4 +1,4 @@
-"""How well a job uses many workers. They sleep, so two cores can carry them."""
+"""How well a job uses many workers. They sleep, so that a small machine can run them."""
 
 import logging
 import tempfile

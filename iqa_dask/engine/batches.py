@@ -16,9 +16,9 @@ MAX_SECONDS = 4.0
 MAX_BYTES = 1 << 26
 # The driver and the scheduler can take about 180 tasks a second, so batches grow with the cluster.
 _TASKS_A_SECOND = 40
-_TASKS_A_SECOND_AT_THE_END = 100
+_TASKS_A_SECOND_AT_THE_END = 45
 _RATIOS_KEPT = 6
-_GROWTH = 4  # of a batch, over the largest that has been measured
+_GROWTH = 64  # of a batch, over the largest that has been measured
 _CHUNK_SECONDS = 30.0  # rows that share a chunk stay together up to this long
 _ROW_SECONDS = 0.001
 _DECODING_COST = 8  # nanoseconds a pixel

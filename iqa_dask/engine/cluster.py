@@ -6,7 +6,7 @@ import pkgutil
 import queue
 import time
 import uuid
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from concurrent.futures import Future as Fetched
@@ -48,6 +48,8 @@ from iqa_dask.text import counted
 T = TypeVar("T")
 Outcome = Fetched[Any]
 _POLL_SECONDS = 1.0
+# From this many workers on, Dask deals tasks out in turn whatever each has queued.
+_MANY_WORKERS = 20
 _DASK_LOGS = ("distributed", "distributed.client")  # to which Dask gives handlers of their own
 _SHORT_LOGS = {"distributed.admin.low-level-log-length": 10}  # Dask would keep the rows of the last 1,000 batches
 log = logging.getLogger(__name__)
@@ -70,6 +72,7 @@ class Cluster:
         self._has_restricted = False
         self._has_seen_a_death = False
         self._turns = count()
+        self._dealt: Counter[str] = Counter()  # unfinished tasks, by the worker that we chose for them
         self._prepared_metrics: set[Metric] = set()
         self._pauses = PauseWatch(client, options.wait)
 
@@ -82,6 +85,10 @@ class Cluster:
         self, function: Callable[..., Any], *arguments: Any, on: Sequence[str] = (), priority: int = 0
     ) -> Future[Any]:
         """Submit one guarded task. It runs `on` those workers if it can, and never on one that is left out."""
+        is_dealt = not on and len(self._roster.usable) >= _MANY_WORKERS
+        is_dealt = is_dealt and not any(isinstance(argument, Future) for argument in arguments)
+        if is_dealt:
+            on = [min(self._roster.usable, key=lambda address: self._dealt[address] / self._roster.usable[address])]
         placement: dict[str, Any] = {"workers": list(on), "allow_other_workers": True} if on else {}
         if not self._roster.is_everyone_usable and (usable := self._roster.usable):
             placement = {"workers": [address for address in on if address in usable] or list(usable)}
@@ -90,12 +97,16 @@ class Cluster:
         key = f"{on_scheduler.KEY_PREFIX}{function.__name__.strip('_')}-{uuid.uuid4().hex}"
         ticket = Ticket(self._context, key[-32:], self.tasks_report_their_start, self._has_seen_a_death)
         try:
-            return self.client.submit(
+            future: Future[Any] = self.client.submit(
                 run_guarded, ticket, function, *arguments, key=key, priority=priority, **placement
             )
         except Exception:
             self._check_connected()
             raise
+        if is_dealt:
+            self._dealt.update(on)
+            future.add_done_callback(lambda _: self._dealt.subtract(on))
+        return future
 
     def next_worker(self) -> list[str]:
         """Choose workers in turn, for tasks that Dask would crowd beside the input that they share."""

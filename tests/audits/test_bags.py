@@ -105,6 +105,7 @@ def test_a_percent_sign_as_version_1_writes_it(archive, night):
     assert night() == {}
 
 
+@pytest.mark.slow
 def test_what_is_excluded_of_a_bag_is_no_fault(archive, night):
     make(archive / "bag", 0, ["md5"]), make(archive / "other", 1, ["md5"])
     (archive / "bag" / FILM).unlink()

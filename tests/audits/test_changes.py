@@ -86,6 +86,7 @@ def test_rot_is_found_on_a_disk_that_has_other_dates_and_spellings(archive, nigh
     assert night() == {"restored": respelt[:1]}
 
 
+@pytest.mark.slow
 def test_a_retouched_spot_in_plain_samples_is_an_edit(archive, night):
     pixels = crop(0)
     (archive / "scan.tif").write_bytes(encoded(pixels, "TIFF"))
@@ -128,6 +129,7 @@ def doubtful_versions(whole):
                 yield spoiled
 
 
+@pytest.mark.slow
 def test_accept_takes_a_name_a_full_path_or_one_from_here(archive, night, cli):
     names = ["a.bmp", "sub/b.bmp", os.fsdecode(b"caf\xe9.bmp"), "sub/d.bmp"]
     for seed, name in enumerate(names):

@@ -63,6 +63,7 @@ def test_rot_before_the_first_audit_and_an_absent_file(command, saved, filled, n
     assert night("--checksums", "sums") == {"restored": sorted(good), "new": ["é"]}
 
 
+@pytest.mark.slow
 def test_a_list_from_windows_beside_the_files_that_it_names(archive, night):
     files = [write(archive / "2020/Été/A.bmp", 0), write(archive / "2020/b.bmp", 1)]
     digests = [hashlib.md5(file.read_bytes()).hexdigest().upper() for file in files]
@@ -73,6 +74,7 @@ def test_a_list_from_windows_beside_the_files_that_it_names(archive, night):
         assert night("--checksums", archive / "2020/sums.md5") == {"corrupted": ["2020/Été/A.bmp"]}
 
 
+@pytest.mark.slow
 def test_accepted_content_is_the_good_one_against_its_manifest(archive, night, cli):
     file = write(archive / "a.bmp", 0)
     Path("sums").write_bytes(coreutils("sha256sum", archive))
@@ -124,6 +126,7 @@ def test_sha256sum_checks_our_export_which_has_the_last_good_hashes(filled, nigh
     assert check(filled) == (9, [])
 
 
+@pytest.mark.slow
 def test_a_file_whose_good_hash_is_unknown_is_not_exported_as_good(archive, night, cli):
     write(archive / "a.bmp", 0), write(archive / "b.bmp", 1)
     Path("sums").write_bytes(coreutils("md5sum", archive))

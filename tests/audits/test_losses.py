@@ -36,6 +36,7 @@ def test_eight_of_nine_stands_until_it_is_accepted_and_that_accepts_no_rot(fille
     assert night(*FLAGS, code=3) == {"corrupted": ["trip/8.bmp"]}
 
 
+@pytest.mark.slow
 def test_most_of_the_archive_stands_though_no_folder_has_lost_two(archive, night, cli):
     files = [write(archive / f"{seed}/a.bmp", seed) for seed in range(5)]
     night()
@@ -47,6 +48,7 @@ def test_most_of_the_archive_stands_though_no_folder_has_lost_two(archive, night
     assert night() == {}
 
 
+@pytest.mark.slow
 def test_files_that_moved_or_were_waste_are_no_loss(filled, night, cli):
     shutil.copytree(filled / "trip", filled / "trip copy")
     (filled / "empty.txt").touch()
@@ -58,6 +60,7 @@ def test_files_that_moved_or_were_waste_are_no_loss(filled, night, cli):
     assert night(*FLAGS).keys() == {"moved", "removed"}
 
 
+@pytest.mark.slow
 def test_waste_is_lost_when_its_keeper_goes_too(filled, night):
     shutil.copytree(filled / "trip", filled / "trip copy")
     night(*FLAGS)

@@ -61,6 +61,7 @@ def test_they_rot_move_and_go_and_are_never_waste(filled, night, cli):
     assert (found["restored"], found["vanished"], found["removed"]) == (["letter.pdf"], ["clips/"], OTHERS[:2])
 
 
+@pytest.mark.slow
 def test_a_share_is_reread_in_turn_and_nothing_else(filled, cli, client, quickly):
     def audit(share):
         return cli("audit", filled, "--out", "audits", "--other-files", "--verify", share, "--json").json["counts"]
@@ -77,6 +78,7 @@ def test_a_share_is_reread_in_turn_and_nothing_else(filled, cli, client, quickly
     assert len(list(Path("audits/hashes").iterdir())) == 1
 
 
+@pytest.mark.slow
 def test_a_lost_store_of_hashes_costs_a_reading_and_hides_no_rot(filled, night, cli):
     night("--other-files")
     next(Path("audits/hashes").iterdir()).write_bytes(b"rot")
@@ -84,6 +86,7 @@ def test_a_lost_store_of_hashes_costs_a_reading_and_hides_no_rot(filled, night, 
     assert cli("audit", filled, "--out", "audits", "--other-files", "--json").json["counts"]["corrupted"] == 1
 
 
+@pytest.mark.slow
 def test_a_bad_sector_is_a_finding_and_a_failing_disk_is_an_outage(filled, night, client, cli):
     night("--other-files")
     with failing(client, {"a.mov": errno.EIO}):
@@ -94,6 +97,7 @@ def test_a_bad_sector_is_a_finding_and_a_failing_disk_is_an_outage(filled, night
     assert night("--other-files") == {}
 
 
+@pytest.mark.slow
 def test_an_image_that_is_too_large_to_score_is_guarded_too(filled, night):
     flags = "--other-files", "--max-bytes", "2000"
     write_other(filled / "huge.tif")
@@ -117,6 +121,7 @@ def test_the_flag_needs_a_folder(filled, cli):
     )
 
 
+@pytest.mark.slow
 def test_objects_in_a_bucket(filled, bucket, client, tmp_path, quickly):
     (filled / "empty.txt").touch()
     bucket.upload(filled, "archive/")

@@ -118,6 +118,7 @@ def answer_reads(proxy, fault, names):
     proxy.script = lambda asked: fault if asked.method == "GET" and asked.path[-6:-4] in names else None
 
 
+@pytest.mark.slow
 def test_many_files_that_go_at_once_are_an_outage_and_none_is_removed(job, proxy, cli):
     answer_reads(proxy, Answer(404, "NoSuchKey"), [str(number) for number in range(10, 30)])
     assert "20 listed files could not be found" in cli("score", *job, "--metrics", "free_energy", code=1).err
@@ -130,6 +131,7 @@ def test_many_files_that_go_at_once_are_an_outage_and_none_is_removed(job, proxy
     assert [counts[name] for name in ("total", "removed", "returned", "new")] == [30, 0, 0, 0]
 
 
+@pytest.mark.slow
 def test_objects_in_an_archive_tier_are_archived_and_not_unreadable(job, proxy, cli):
     answer_reads(proxy, Answer(403, "InvalidObjectState"), [str(number) for number in range(10, 30)])
     counts = cli("audit", *job, "--metrics", "free_energy").json["counts"]
