@@ -40,8 +40,9 @@ def _inventoried(data):
 
 def _audited(data):
     hashlib.sha256(data).digest()
-    picture = Picture(Opened(data, Rules()).pixels(Photo.about.view))
-    Photo().score(picture, picture)
+    picture = Opened(data, Rules()).picture(Photo.about.view)
+    for metric in (Photo(), *Photo().by_products):
+        metric.score(picture, picture)
     perceptual_hash(picture)
     _inventoried(data)
     return picture

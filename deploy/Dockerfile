@@ -1,4 +1,4 @@
-# From the project's root: docker build -f deploy/Dockerfile -t iqa-dask:0.2.0 .
+# From the project's root: docker build -f deploy/Dockerfile -t iqa-dask:0.3.0 .
 FROM python:3.13-slim
 
 COPY pyproject.toml README.md LICENSE /src/

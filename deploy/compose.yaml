@@ -5,7 +5,7 @@ x-credentials: &credentials
   AWS_SECRET_ACCESS_KEY: ${AWS_SECRET_ACCESS_KEY:?choose a secret for the S3 server}
 
 x-iqa-dask: &iqa-dask
-  image: iqa-dask:0.2.0
+  image: iqa-dask:0.3.0
   pull_policy: never
   init: true
   environment:

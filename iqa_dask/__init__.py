@@ -4,6 +4,7 @@ The names below are the whole public interface. Each loads on first use, so impo
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from iqa_dask.errors import IqaError, UnfinishedError, UsageError
@@ -13,7 +14,9 @@ if TYPE_CHECKING:
     from iqa_dask.commands.accept import accept
     from iqa_dask.commands.audit import audit
     from iqa_dask.commands.evaluate import evaluate
+    from iqa_dask.commands.export import export
     from iqa_dask.commands.functions import (
+        embedding,
         free_energy,
         fsim,
         fsimc,
@@ -24,15 +27,23 @@ if TYPE_CHECKING:
         photo,
         psnr,
         sff,
+        sharpness,
         sparq,
         ssim,
         ssimulacra2,
         sss,
     )
+    from iqa_dask.commands.list_findings import list_findings
+    from iqa_dask.commands.mark import mark
     from iqa_dask.commands.open_results import open_results
     from iqa_dask.commands.pack import pack
+    from iqa_dask.commands.quarantine import quarantine
+    from iqa_dask.commands.repair import repair
+    from iqa_dask.commands.restore import restore
+    from iqa_dask.commands.review import review
     from iqa_dask.commands.score import score
     from iqa_dask.commands.score_arrays import score_arrays
+    from iqa_dask.commands.similar import similar
     from iqa_dask.commands.summarize import summarize
     from iqa_dask.commands.train import train
     from iqa_dask.metrics.user import metric
@@ -43,11 +54,15 @@ __all__ = [
     "UsageError",
     "accept",
     "audit",
+    "embedding",
     "evaluate",
+    "export",
     "free_energy",
     "fsim",
     "fsimc",
     "gmsd",
+    "list_findings",
+    "mark",
     "metric",
     "ms_ssim",
     "nferm",
@@ -56,9 +71,15 @@ __all__ = [
     "pack",
     "photo",
     "psnr",
+    "quarantine",
+    "repair",
+    "restore",
+    "review",
     "score",
     "score_arrays",
     "sff",
+    "sharpness",
+    "similar",
     "sparq",
     "ssim",
     "ssimulacra2",
@@ -67,16 +88,19 @@ __all__ = [
     "train",
 ]
 
-_COMMANDS = ("accept", "audit", "evaluate", "open_results", "pack", "score", "score_arrays", "summarize", "train")
-_MODULES = {"metric": "metrics.user"} | {name: f"commands.{name}" for name in _COMMANDS}
+# These are named like Python's own functions, which `import *` must not replace.
+_ALIASES = {"list": "list_findings", "filter": "filter_rows"}
 
 
 def __getattr__(name: str) -> Any:
+    name = _ALIASES.get(name, name)
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = _MODULES.get(name, "commands.functions")  # each metric's function
+    module = "metrics.user" if name == "metric" else f"commands.{name}"
+    if not find_spec(f"{__name__}.{module}"):
+        module = "commands.functions"  # each metric's function
     return getattr(import_module(f"{__name__}.{module}"), name)
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, *_ALIASES]

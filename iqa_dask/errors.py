@@ -31,6 +31,10 @@ class UnfinishedError(IqaError):
     """The job stopped early. Finished work is kept, and the same call resumes."""
 
 
+class Stopped(BaseException):
+    """The command line got a signal. Not a KeyboardInterrupt, which libraries on the way up would answer themselves."""
+
+
 class RowError(UsageError):
     """One image cannot be scored. In a job this becomes its row's status and reason.
 

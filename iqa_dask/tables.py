@@ -101,6 +101,20 @@ def vector_size(field: pa.Field) -> int | None:
     return attributes(field).get("size") if pa.types.is_list(field.type) or pa.types.is_large_list(field.type) else None
 
 
+def vector_dtype(field: pa.Field) -> np.dtype[Any]:
+    return np.dtype(str(attributes(field).get("precision", "float64")))
+
+
+def half_matrix(column: ArrowColumn, size: int) -> Array:
+    """Unpack vectors that are bytes of 16-bit floats. One that is empty or null becomes a row of NaN."""
+    is_there = mask(pc.equal(pc.binary_length(column), 2 * size))
+    packed = pa.chunked_array(column.filter(is_there)).combine_chunks().cast(pa.binary(2 * size))
+    matrix = np.full((len(column), size), np.nan, np.float16)
+    values = np.frombuffer(packed.buffers()[1] or b"", "<f2", len(packed) * size, packed.offset * 2 * size)
+    matrix[is_there] = values.reshape(-1, size)
+    return matrix
+
+
 def dimensions_of(field: pa.Field) -> tuple[str, ...]:
     """Name the dimensions that a column has as a variable of zarr or xarray."""
     return ("row", f"{field.name}_dim") if vector_size(field) else ("row",)
@@ -111,7 +125,7 @@ def variable_values(table: pa.Table, field: pa.Field) -> Array:
     column = table[field.name]
     if not (size := vector_size(field)):
         return as_numpy(column)
-    matrix = np.full((len(table), size), np.nan)
+    matrix = np.full((len(table), size), np.nan, vector_dtype(field))
     matrix[valid(column)] = np.asarray(pc.list_flatten(column)).reshape(-1, size)
     return matrix
 
@@ -120,7 +134,8 @@ def as_vectors(matrix: Array) -> ArrowColumn:
     """Convert a matrix to a column of lists, with null for a row of NaN."""
     is_absent = np.isnan(matrix).all(axis=1)
     offsets = np.append(0, np.cumsum(~is_absent)) * matrix.shape[1]
-    return pa.LargeListArray.from_arrays(offsets, matrix[~is_absent].ravel(), mask=pa.array(is_absent))
+    values = matrix[~is_absent].ravel().astype(np.promote_types(matrix.dtype, np.float32))  # few read 16-bit Parquet
+    return pa.LargeListArray.from_arrays(offsets, values, mask=pa.array(is_absent))
 
 
 def side_by_side(rows: pa.Table, others: pa.Table | None) -> pa.Table:

@@ -14,7 +14,26 @@ from recipes.manual_tables import DOCS, updated_pages
 from tests.support.commands import ROOT
 
 PUBLIC = [name for name in iqa_dask.__all__ if name.islower()]
-WITH_A_CLUSTER = ("accept", "audit", "open_results", "pack", "score", "summarize", "train")
+WITH_A_CLUSTER = (
+    "export",
+    "filter_rows",
+    "list_findings",
+    "mark",
+    "quarantine",
+    "repair",
+    "restore",
+    "review",
+    "status",
+    "demo",
+    "accept",
+    "audit",
+    "open_results",
+    "pack",
+    "score",
+    "similar",
+    "summarize",
+    "train",
+)
 JOB_KEYWORDS = """scratch driver_memory match pair_by include exclude all_files columns encoding opinion_direction
     allow_missing_chunks carry open_archives resize data_range max_pixels max_bytes client scheduler slurm workers
     max_workers threads wait tls_ca_file tls_cert tls_key timeout batch_size tile_above retry_failed progress

@@ -28,7 +28,7 @@ spec:
               emptyDir: { sizeLimit: 20Gi }
           containers:
             - name: job
-              image: iqa-dask:0.2.0
+              image: iqa-dask:0.3.0
               command: [iqa-dask, run, /jobs/nightly-audit.toml, --log-format=json]
               env: [{ name: IQA_DASK_SCRATCH, value: /scratch }]
               volumeMounts: [{ name: scratch, mountPath: /scratch }]

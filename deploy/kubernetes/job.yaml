@@ -24,7 +24,7 @@ spec:
           emptyDir: { sizeLimit: 20Gi }
       containers:
         - name: job
-          image: iqa-dask:0.2.0
+          image: iqa-dask:0.3.0
           command:
             - iqa-dask
             - score

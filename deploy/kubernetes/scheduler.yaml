@@ -16,7 +16,7 @@ spec:
       securityContext: { runAsNonRoot: true, runAsUser: 10001, seccompProfile: { type: RuntimeDefault } }
       containers:
         - name: scheduler
-          image: iqa-dask:0.2.0
+          image: iqa-dask:0.3.0
           command: [dask, scheduler]
           resources:
             requests: { cpu: "1", memory: 2Gi }

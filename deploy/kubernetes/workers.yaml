@@ -16,7 +16,7 @@ spec:
       securityContext: { runAsNonRoot: true, runAsUser: 10001, seccompProfile: { type: RuntimeDefault } }
       containers:
         - name: worker
-          image: iqa-dask:0.2.0
+          image: iqa-dask:0.3.0
           command: [dask, worker, $(IQA_DASK_SCHEDULER), --nthreads, "1", --memory-limit, 4GiB]
           envFrom:
             - configMapRef: { name: iqa-dask }

@@ -44,6 +44,11 @@ SCHEMA = pa.schema(
         "absent_since": TEXT,
         # The folder of which most went with it
         "vanished_with": TEXT,
+        # The name that it last had, and the number of the run that found it moved
+        "former_name": TEXT,
+        "moved_in": pa.int64(),
+        # Why its going is no loss: it was "quarantined" or "rejected"
+        "dismissed": TEXT,
         # Its keeper, if it was waste
         "copy_of": TEXT,
         # It was chosen as the keeper of copies, and stays that even after they have gone
@@ -85,6 +90,11 @@ class Baseline:
             )
             FROM {self.table} LEFT JOIN copies USING (image)"""
         return Baseline(self.table.database.create_table_as("baseline", query), self.identity)
+
+    def dismiss(self, why: str, names: str) -> None:
+        """Mark the files that this SQL names, so that no alarm is raised if they have gone."""
+        query = f"UPDATE {self.table} SET dismissed = $why WHERE image IN ({names}) AND absent_since IS NULL"
+        self.table.database.execute(query, why=why)
 
     def accepted_payloads(self) -> frozenset[bytes]:
         query = f"SELECT DISTINCT accepted_payload FROM {self.table} WHERE accepted_payload IS NOT NULL"

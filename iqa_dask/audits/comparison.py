@@ -37,6 +37,7 @@ _OF_CONTENT = ("sha256", "sketch", "tags")
 
 @dataclass(frozen=True)
 class RunInfo:
+    number: int
     name: str
     started: datetime
     oldest_kept_run: str
@@ -112,6 +113,8 @@ class Comparison:
                 if(is_seen, starts_with(reason, '{MAY_BE_DAMAGED}'), was_is_doubtful) AS is_doubtful,
                 coalesce(listed_by, if(is_disputed OR NOT is_seen, was_listed_by, NULL)) AS listed_by,
                 was_accepted_sha256 AS accepted_sha256, was_accepted_payload AS accepted_payload,
+                coalesce(origin, was_former_name) AS former_name,
+                if(origin IS NULL, was_moved_in, {self._run.number}) AS moved_in,
                 {is_keeper} AS is_keeper, {conflict} AS conflict
             FROM {self.present} LEFT JOIN ({waste}) USING (row)
             UNION ALL BY NAME

@@ -12,8 +12,8 @@ from typing import Any, Literal
 from iqa_dask.audits.changes import SILENTLY
 from iqa_dask.audits.comparison import IS_CONFLICT_ACCEPTED, Comparison
 from iqa_dask.audits.fixity.guard import Fixity
+from iqa_dask.audits.kinship import Kinship
 from iqa_dask.audits.losses import MIN_FILES_TO_VANISH, vanished
-from iqa_dask.database.connection import Table
 from iqa_dask.results.columns import STATUSES
 from iqa_dask.results.rows import ScoredRows
 
@@ -29,8 +29,7 @@ class Evidence:
     rows: ScoredRows
     files: Comparison
     masters: Comparison
-    duplicates: Table
-    conflicts: Table
+    kinship: Kinship
     fixity: Fixity
     is_outage: bool
 
@@ -64,6 +63,7 @@ class Finding:
     needs_grades: bool = False  # a limit on it needs a scale of quality
     is_alarm: bool = False  # data may be lost, so the recommended limits have it
     is_waste: bool = False  # people delete these, so `list` checks each against its keeper again
+    is_advice: bool = False  # it ends when the owner keeps the file
     is_one_star: bool = False  # in a sidecar
     # For one that `accept` ends: SQL that is true while it holds, on its row `found` and on `{baseline}`.
     holds_while: str = ""
@@ -123,13 +123,13 @@ def _lost(evidence: Evidence) -> Iterator[Query]:
     files = evidence.files
     still_here = f"SELECT sha256 FROM {files.present} WHERE sha256 IS NOT NULL AND is_seen AND read_error IS NULL"
     # An empty file or a broken link had nothing to lose.
-    had_content = "is_removed AND copy_of IS NULL AND bytes > 0"
+    had_content = "is_removed AND copy_of IS NULL AND dismissed IS NULL AND bytes > 0"
     yield Query(f"{files.absent} WHERE {had_content} AND (sha256 IN ({still_here})) IS NOT TRUE")
 
 
 def _conflicting(evidence: Evidence) -> Iterator[Query]:
     yield Query(
-        f"{evidence.files.present} JOIN {evidence.conflicts} USING (row) WHERE NOT {IS_CONFLICT_ACCEPTED}",
+        f"{evidence.files.present} JOIN {evidence.kinship.conflicts} USING (row) WHERE NOT {IS_CONFLICT_ACCEPTED}",
         detail="""'It differs from ' || other || ' in ' || why
             || ', so one has probably rotted; check both against a backup, and replace the bad one.'""",
         since=evidence.files.conflict_since,
@@ -177,7 +177,11 @@ def _worse(evidence: Evidence) -> Iterator[Query]:
 
 
 def _removed(evidence: Evidence) -> Iterator[Query]:
-    yield Query(f"{evidence.files.absent} WHERE is_removed")
+    yield Query(f"{evidence.files.absent} WHERE is_removed AND dismissed IS DISTINCT FROM 'quarantined'")
+
+
+def _quarantined(evidence: Evidence) -> Iterator[Query]:
+    yield Query(f"{evidence.files.absent} WHERE is_removed AND dismissed = 'quarantined'")
 
 
 def _restored(evidence: Evidence) -> Iterator[Query]:
@@ -199,8 +203,19 @@ def _with_status(status: str, evidence: Evidence) -> Iterator[Query]:
 
 
 def _copies_where(condition: str, evidence: Evidence) -> Iterator[Query]:
-    source = f"{evidence.duplicates} WHERE copy_of <> '' AND {condition}"
+    source = f"{evidence.kinship.duplicates} WHERE copy_of <> '' AND {condition}"
     yield Query(source, detail="why || '; keep ' || copy_of", keeper="copy_of")
+
+
+def _outdone(evidence: Evidence) -> Iterator[Query]:
+    yield Query(
+        f"{evidence.kinship.bursts} WHERE outdone_by <> ''", detail="why || ' in ' || outdone_by", keeper="outdone_by"
+    )
+
+
+def _overlap(evidence: Evidence) -> Iterator[Query]:
+    if overlap := evidence.kinship.overlap:
+        yield Query(str(overlap.table), detail="detail")
 
 
 def _of_status(status: str) -> Finding:
@@ -378,6 +393,14 @@ FINDINGS = (
         needs_baseline=True,
     ),
     Finding(
+        "quarantined",
+        "[`quarantine`](acting.md#quarantine) has moved it out of the archive",
+        _quarantined,
+        section="changes",
+        is_in_digest=True,
+        needs_baseline=True,
+    ),
+    Finding(
         "returned",
         "It was removed and is back. It is compared with its last good state.",
         partial(_files_where, "origin IS NULL AND was_absent_since IS NOT NULL"),
@@ -397,11 +420,39 @@ FINDINGS = (
         "[A photograph](photographs.md) below 40, or [a copy](copies.md#which-copies-are-poor) below 50; "
         "`--poor-below` moves it",
         _poor,
-        ends_when="The file changes",
+        ends_when="The file changes, or is kept",
+        is_advice=True,
         subjects=("image looks", "images look"),
         predicate="poor ({share:.1%}).",
         needs_grades=True,
         is_one_star=True,
+    ),
+    Finding(
+        "rejected",
+        "Its owner [marked it so](acting.md#decisions)",
+        lambda evidence: iter(()),  # decisions add it, whenever they are applied
+        ends_when="It goes, its picture changes, or the mark is cleared",
+        subjects=("file is", "files are"),
+        predicate="rejected, and still in the archive.",
+        is_one_star=True,
+    ),
+    Finding(
+        "outdone",
+        "Another frame of [its burst](similarity.md#bursts) is clearly sharper. That is advice: it is no waste.",
+        _outdone,
+        ends_when="Either frame goes, or it is kept",
+        is_advice=True,
+        subjects=("frame is", "frames are"),
+        predicate="outdone by a sharper one of the same burst.",
+    ),
+    Finding(
+        "overlap",
+        "[The corpus of `--against`](similarity.md#overlap) has this picture, or a copy or crop of it",
+        _overlap,
+        ends_when="Either corpus drops it",
+        subjects=("image is", "images are"),
+        predicate="also in the other corpus, whole or as a copy or crop.",
+        section="standing",
     ),
     *(_of_status(status) for status in STATUSES if status not in ("ok", "damaged", "missing")),
     # A copy with the same bytes as another is a duplicate, even if both are near copies of their keeper.
@@ -409,18 +460,20 @@ FINDINGS = (
         "duplicate",
         "[A copy](duplicates.md) with the same bytes as another file",
         partial(_copies_where, "has_twin"),
-        ends_when="It is deleted",
+        ends_when="It is deleted, or kept",
         subjects=("exact duplicate", "exact duplicates"),
         is_waste=True,
+        is_advice=True,
         is_one_star=True,
     ),
     Finding(
         "near_duplicate",
         "A copy with other bytes, whose keeper is shown to hold all that it holds",
         partial(_copies_where, "NOT has_twin"),
-        ends_when="It is deleted",
+        ends_when="It is deleted, or kept",
         subjects=("near duplicate", "near duplicates"),
         is_waste=True,
+        is_advice=True,
         is_one_star=True,
     ),
 )

@@ -15,24 +15,28 @@ from iqa_dask.storage.base import MissingError
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import parquet_slices, write_parquet
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 FIRST_VERSION_WITH_INVENTORIES = 4
 FIRST_VERSION_WITH_TAGS = 5
+FIRST_VERSION_WITH_EMBEDDINGS = 6
 
 # For people. Every run that is kept has these, and `latest/` has them again.
 REPORT = "report.html"
 FINDINGS_CSV = "findings.csv"
 DUPLICATES_CSV = "duplicates.csv"
+BURSTS_CSV = "bursts.csv"
 SUMMARY = "summary.json"
-_OF_EVERY_RUN = (REPORT, FINDINGS_CSV, DUPLICATES_CSV, SUMMARY)
+_OF_EVERY_RUN = (REPORT, FINDINGS_CSV, DUPLICATES_CSV, BURSTS_CSV, SUMMARY)
 
 # For the next audit, and for the commands that act on this one. Only the last finished run has these.
 FILES = "files.parquet"
 MASTERS = "masters.parquet"
 FINDINGS_TABLE = "findings.parquet"
 DUPLICATES_TABLE = "duplicates.parquet"
+BURSTS_TABLE = "bursts.parquet"
 CONFIRMED = "confirmed.parquet"
-_OF_THE_LAST = (FILES, MASTERS, FINDINGS_TABLE, DUPLICATES_TABLE, CONFIRMED)
+MATCHES = "matches.parquet"
+_OF_THE_LAST = (FILES, MASTERS, FINDINGS_TABLE, DUPLICATES_TABLE, BURSTS_TABLE, CONFIRMED, MATCHES)
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +57,11 @@ class History:
     def hashes(self) -> Location:
         """Return the folder of the hashes of files that are streamed."""
         return self.root / "hashes"
+
+    @property
+    def replaced(self) -> Location:
+        """Return the folder in which `repair` keeps the bad files."""
+        return self.root / "replaced"
 
     def folder(self, run: str) -> Location:
         return self.root / "runs" / run

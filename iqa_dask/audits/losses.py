@@ -1,7 +1,8 @@
 """Folders of which most has gone, as when a disk is not mounted, or a sync deletes what it should have copied.
 
 Each file that goes is judged once, and keeps the name of the folder that it `vanished_with`. So the finding stands
-even when new files fill the folder again. Waste whose keeper is still there counts neither as lost nor as staying.
+even when new files fill the folder again. Waste whose keeper is still there counts neither as lost nor as staying,
+and nor does a file that was quarantined or rejected.
 """
 
 from iqa_dask.database.connection import Table
@@ -34,7 +35,7 @@ def mark_losses(present: Table, absent: Table) -> None:
         f"""UPDATE {absent} SET vanished_with = NULL
         WHERE vanished_with IN (SELECT was_vanished_with FROM {present} WHERE was_vanished_with <> '')"""
     )
-    is_lost = "absent_since IS NOT NULL AND copy_of IS NULL"
+    is_lost = "absent_since IS NOT NULL AND copy_of IS NULL AND dismissed IS NULL"
     if database.fetch_value(f"SELECT count(*) FROM {absent} WHERE {is_lost} AND vanished_with IS NULL"):
         database.execute(
             f"""UPDATE {absent} SET vanished_with = coalesce(nullif(folder, ''), '{WHOLE_ARCHIVE}')
@@ -76,7 +77,7 @@ def _vanished_folders(present: Table, absent: Table) -> str:
             SELECT coalesce(origin, image) AS image, false AS is_lost, false AS is_news FROM {present} WHERE was_known
             UNION ALL
             SELECT image, absent_since IS NOT NULL, absent_since IS NOT NULL AND vanished_with IS NULL
-            FROM {absent} WHERE absent_since IS NULL OR copy_of IS NULL
+            FROM {absent} WHERE absent_since IS NULL OR (copy_of IS NULL AND dismissed IS NULL)
         ),
         own AS MATERIALIZED (
             SELECT {_PARENT} AS parent, count(*) FILTER (is_lost) AS lost, count(*) FILTER (NOT is_lost) AS stayed,

@@ -40,6 +40,12 @@ def find_names(given: Sequence[str], baseline: Baseline, place: Place | None) ->
     )
 
 
+def names_of(text: str, place: Place | None) -> list[str]:
+    """List the names that one typed text may stand for, the likeliest first."""
+    from_paths = [name for _, name in _from_paths([text], place)] if place else []
+    return [_as_typed(text), *from_paths, _as_typed(Location.of(text).url)]
+
+
 def _as_typed(text: str) -> str:
     if text == WHOLE_ARCHIVE:
         return ""

@@ -36,6 +36,8 @@ class Globs:
         spellings = [_composed(spelling) for one in globs for spelling in (one, glob.escape(one))]
         from_here = [Location.of(one).url for one in spellings if "/" in one]
         self._matches = matcher([*spellings, *from_here])
+        # What means the same from any working folder.
+        self.spellings = [*globs, *(str(Location.of(one)) for one in globs if "/" in one)]
 
     def cover(self, name: str, file: Location | None) -> bool:
         return self._matches(_composed(name)) or (file is not None and self._matches(_composed(file.url).strip("/")))
@@ -53,6 +55,13 @@ class Surroundings:
                 by_folder[file.parent.url][key] = file
         with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
             return {key: why for found in pool.map(self._in_folder, by_folder.values()) for key, why in found.items()}
+
+    def enclosure_of(self, file: Location) -> str:
+        """Say that a file is in a bag or a library, or nothing."""
+        try:
+            return self._enclosure(file.parent) or self._enclosure(file.parent.resolved)
+        except IqaError:
+            return UNSEEN
 
     def _in_folder(self, files: Mapping[Key, Location]) -> dict[Key, str]:
         folder = next(iter(files.values())).parent

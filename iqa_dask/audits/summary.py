@@ -18,7 +18,7 @@ from iqa_dask.text import finite
 from iqa_dask.version import __version__
 
 _OF_FILES = ("scored", "verified", "archived", "unseen", "other_files", "other_verified", "unguarded", "busy")
-COUNTS = tuple(dict.fromkeys([*ROW_COUNTS, *_OF_FILES, *BY_NAME]))
+COUNTS = tuple(dict.fromkeys([*ROW_COUNTS, *_OF_FILES, *BY_NAME, "overlap_unchecked"]))
 """Those that every summary has, and that --fail-on may limit."""
 
 
@@ -38,11 +38,12 @@ def count_all(evidence: Evidence, findings: Table, scored: int, verified: int) -
         "other_verified": fixity.verified,
         "unguarded": fixity.unguarded,
         "busy": fixity.busy,
+        "overlap_unchecked": evidence.kinship.overlap.unchecked if evidence.kinship.overlap else 0,
     }
 
 
-def describe_run(run: RunInfo, job: Job, evidence: Evidence, counts: Mapping[str, int]) -> dict[str, Any]:
-    """Make the part of the summary that does not depend on earlier runs."""
+def describe_run(run: RunInfo, job: Job, evidence: Evidence) -> dict[str, Any]:
+    """Make the part of the summary that depends neither on earlier runs nor on decisions."""
     rows, fixity = evidence.rows, evidence.fixity
     grading = rows.plan.grading
     return {
@@ -53,10 +54,10 @@ def describe_run(run: RunInfo, job: Job, evidence: Evidence, counts: Mapping[str
         "source": rows.plan.source,
         "places": {side: asdict(place) for side, place in rows.plan.places.items()},
         "finished": not job.faults.outage,
-        "counts": counts,
         "skipped": dict(job.corpus.skipped),
         "unguarded_bytes": fixity.unguarded_bytes,
         "not_judged": count_other_kinds(rows),
+        "not_looked_for": evidence.kinship.not_looked_for,
         "models": model_names(rows),
         "oldest_read": _oldest_read(rows, fixity.oldest_read),
         "score": finite({"name": grading.label, "poor_below": grading.threshold, **grade_distribution(rows)}),
@@ -71,7 +72,7 @@ def extend_trend(
     earlier = [{"scale": last_scale, **point} for point in trend]
     point = {"run": summary["run"], "started": summary["started"]}
     point |= {name: summary["counts"][name] for name in ("total", "poor", "damaged")}
-    point |= {"median": summary["score"]["median"], "scale": scale}
+    point |= {"median": summary["score"]["median"], "scale": scale, "poor_below": summary["score"]["poor_below"]}
     return [*earlier, point]
 
 

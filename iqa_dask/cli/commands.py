@@ -1,8 +1,9 @@
 """The commands. Each calls its file in `commands/`, which it imports only then, and prints what that returns."""
 
 import sys
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Annotated, Any
 
 import typer
@@ -11,6 +12,7 @@ from iqa_dask.cli import console, output, texts
 from iqa_dask.cli.flags import DRY_RUN, JSON, command, set_logging
 from iqa_dask.cli.help import Group
 from iqa_dask.commands import options as declared
+from iqa_dask.errors import Stopped
 from iqa_dask.options.declaration import Option, Options
 from iqa_dask.options.shared import Encoding, SourceStorage
 from iqa_dask.version import __version__
@@ -173,7 +175,59 @@ def list_files(options: declared.ListOptions) -> None:
     """Print the full path or URL of each file that has a finding. A copy is listed only if its keeper is intact."""
     from iqa_dask.commands import list_findings
 
-    output.paths(list_findings.run(options), b"\0" if options.null else b"\n")
+    output.paths(list_findings.run(options, is_for_lines=not options.null), b"\0" if options.null else b"\n")
+
+
+@command(app, declared.ReviewOptions)
+def review(options: declared.ReviewOptions) -> None:
+    """Serve a web application in which to look through results, and to keep or reject files."""
+    from iqa_dask.commands import review
+
+    with review.run(options) as server, suppress(Stopped):
+        print(server.url, flush=True)
+        review.open_browser(server, options)
+        output.mention(Stop="Ctrl-C. Decisions are stored as they are made.")
+        server.wait()
+
+
+@command(app, declared.MarkOptions, JSON)
+def mark(options: declared.MarkOptions, as_json: bool) -> None:
+    """Keep or reject files of an audit, or clear that."""
+    from iqa_dask.commands import mark
+
+    output.result(mark.run(options), as_json, texts.decisions)
+
+
+@command(app, declared.QuarantineOptions, JSON)
+def quarantine(options: declared.QuarantineOptions, as_json: bool) -> int:
+    """Move the files that have a finding out of the archive, so that restore can put them back."""
+    from iqa_dask.commands import quarantine
+
+    return output.action(partial(quarantine.run, options), as_json, "Moved", "Would move")
+
+
+@command(app, declared.RestoreOptions, JSON)
+def restore(options: declared.RestoreOptions, as_json: bool) -> int:
+    """Put quarantined files back, and never over another file."""
+    from iqa_dask.commands import restore
+
+    return output.action(partial(restore.run, options), as_json, "Put back", "Would put back")
+
+
+@command(app, declared.RepairOptions, JSON)
+def repair(options: declared.RepairOptions, as_json: bool) -> int:
+    """Bring back the last good content of corrupted and damaged files, by its hash."""
+    from iqa_dask.commands import repair
+
+    return output.action(partial(repair.run, options), as_json, "Repaired", "Would repair")
+
+
+@command(app, declared.SimilarOptions, JSON)
+def similar(options: declared.SimilarOptions, as_json: bool) -> None:
+    """Find the images that look most like one."""
+    from iqa_dask.commands import similar
+
+    output.result(similar.run(options), as_json, texts.similar)
 
 
 @command(app, declared.FetchOptions, JSON)

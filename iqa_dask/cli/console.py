@@ -14,7 +14,7 @@ _LINE_EVERY = 10.0
 _ours = logging.getLogger("iqa_dask")
 _LIBRARIES = [
     logging.getLogger(name)
-    for name in ("py.warnings", "distributed", "dask_jobqueue", "tornado", "asyncio", "tifffile")
+    for name in ("py.warnings", "distributed", "dask_jobqueue", "tornado", "asyncio", "tifffile", "uvicorn")
 ]
 
 log = logging.getLogger(__name__)

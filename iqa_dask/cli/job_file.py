@@ -14,7 +14,14 @@ from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.storage.location import Location
 
 FORMAT_VERSION = 1
-_ALIASES = {"archive": "source", "audits": "source", "results": "source", "sources": "source", "metric": "kind"}
+_ALIASES = {
+    "archive": "source",
+    "audits": "source",
+    "results": "source",
+    "folder": "source",
+    "sources": "source",
+    "metric": "kind",
+}
 _FORMER_VARIABLES = {"IQA_DASK_SCHEDULER": "DASK_SCHEDULER"}  # which Dask reads as a setting of its own
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
 

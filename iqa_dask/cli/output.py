@@ -57,6 +57,25 @@ def dry_run(found: "DryRun", as_json: bool) -> int:
     return 0
 
 
+def action(run: Callable[..., dict[str, Any]], as_json: bool, done: str, would: str) -> int:
+    """Run a command that writes to an archive, print each file as it is done, and return the exit code."""
+
+    def tell(file: dict[str, Any]) -> None:
+        if not (as_json or console.logs_json()):
+            print(printable(f"{file['from']} -> {file['to']}"), flush=True)
+
+    def totals(found: dict[str, Any]) -> Iterator[str]:
+        size = in_bytes(sum(file["bytes"] for file in found["done"]))
+        counts = {"already done": found["already_done"], "left as they are": len(found["left"])}
+        rest = "".join(f"; {count:,} {what}" for what, count in counts.items() if count)
+        yield f"{would if found['dry_run'] else done} {counted(len(found['done']), 'file')}, {size}{rest}."
+        if found["done"] and not found["dry_run"] and "kept_in" in found:
+            yield f"The bad files are kept in {found['kept_in']}."
+
+    result(found := run(tell), as_json, totals)
+    return 1 if found["failed"] else 0
+
+
 def exit_code(status: "ExitStatus") -> int:
     """Log why a job failed or which limits it passed, and return its exit code."""
     if problem := status.problem:

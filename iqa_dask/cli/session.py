@@ -10,14 +10,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from iqa_dask.cli import console
-from iqa_dask.errors import IqaError, is_out_of_memory
+from iqa_dask.errors import IqaError, Stopped, is_out_of_memory
 
 _STARTING_SECONDS = 2.0
 log = logging.getLogger(__name__)
-
-
-class Stopped(BaseException):
-    """Not a KeyboardInterrupt, which libraries on the way up would answer themselves."""
 
 
 def main() -> NoReturn:

@@ -158,6 +158,15 @@ def acceptance(found: Mapping[str, int]) -> Lines:
     yield f"Accepted {counted(found['accepted'], 'file')}, and forgot {found['forgotten']:,} that had gone."
 
 
+def decisions(found: Mapping[str, str]) -> Lines:
+    verb = {"keep": "Kept", "reject": "Rejected", "clear": "Cleared"}[next(iter(found.values()))]
+    yield f"{verb} {counted(len(found), 'file')}. That holds at once, and latest/ shows it after the next audit."
+
+
+def similar(found: Sequence[Mapping[str, Any]]) -> Lines:
+    yield from (f"{one['similarity']:.3f}  {one['image']}" for one in found)
+
+
 def weights(found: Mapping[str, str]) -> Lines:
     yield f"The weights are in {found['weights']}, and have the published SHA-256."
 

@@ -92,10 +92,12 @@ def _update_latest(database: Database, folder: ResultsFolder, history: History, 
         return
     found = count_findings(audit.findings)
     ended = [finding.name for finding in FINDINGS if finding.holds_while and finding.name in summary["counts"]]
-    counts = summary["counts"] | {name: found[name] for name in ended}
+    ended += [finding.name for finding in FINDINGS if finding.is_advice or finding.name == "rejected"]
+    counts = summary["counts"] | {name: found[name] for name in ended if name in summary["counts"]}
     if counts == summary["counts"]:
         return
     audit.summary.update(counts=counts, breaches=recount_breaches(summary["breaches"], counts))
+    audit.summary["wasted_bytes"] = audit.wasted_bytes
     report = Report.load(database, folder, audit)
     if report is None:
         log.warning(f"{history.report} cannot be made again from what is stored; the next audit will update it.")

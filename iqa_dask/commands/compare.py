@@ -40,7 +40,7 @@ def run(options: CompareOptions) -> dict[str, Any]:
     for metric in metrics:
         name = metric.info.name
         # As in a job, a metric that works at a small size gets the image decoded for that.
-        judged = Picture(opened_copy.pixels(metric.info.view)) if metric.info.view else copy
+        judged = opened_copy.picture(metric.info.view) if metric.info.view else copy
         score = _measure(metric, reference if metric.info.needs_reference else judged, judged)
         if np.isnan(score.value):
             found["scores"][name] = np.nan

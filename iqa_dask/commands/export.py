@@ -2,27 +2,31 @@
 
 import logging
 from collections.abc import Iterator
+from itertools import chain
 from os import PathLike
 from typing import IO
 
 import pyarrow as pa
 
+from iqa_dask.audits.audited_table import audit_of, is_current, with_groups
 from iqa_dask.audits.fixity.checksum_files import checksum_line
 from iqa_dask.audits.good_hashes import good_hashes
 from iqa_dask.audits.history import FILES, History
 from iqa_dask.commands.options import ExportOptions
+from iqa_dask.commands.signatures import takes
 from iqa_dask.corpus.names import unescaped
 from iqa_dask.database.connection import Database, SlicedTable, Table, open_database
+from iqa_dask.database.spool import Spool
 from iqa_dask.errors import UnfinishedError, UsageError
 from iqa_dask.job.calibration import load_calibration
 from iqa_dask.job.outputs import table_file
 from iqa_dask.models.calibration import Calibration
-from iqa_dask.results.export import as_csv, write_table
-from iqa_dask.results.filters import Filter
+from iqa_dask.results.export import as_csv, without_nan, write_table
 from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.grading import covered_by
 from iqa_dask.results.summary import median_pixels
 from iqa_dask.results.table import score_attributes
+from iqa_dask.results.where.filter import Filter
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import TEXT, numbers
 from iqa_dask.text import counted
@@ -31,24 +35,60 @@ _CHECKSUMS = ".sha256"
 log = logging.getLogger(__name__)
 
 
-def run(options: ExportOptions) -> None:
+@takes(ExportOptions)
+def export(options: ExportOptions) -> pa.Table | str:
+    """Write results as a table, or return them as one. Those of an audit also have `group`, `keep` and `copy_of`.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Returns
+    -------
+    pyarrow.Table or str
+        The rows that meet `where`; or with `to`, the path or URL that they were written to.
+
+    Examples
+    --------
+    >>> import iqa_dask
+    >>> from sklearn.datasets import load_sample_images
+    >>> results = iqa_dask.score(load_sample_images().filenames, metrics="free_energy", out="scores", workers=1)
+    >>> export("scores", where="aspect > 1 and percentile(free_energy) >= 50").num_rows
+    1
+    """
+    return run(options)
+
+
+def run(options: ExportOptions) -> pa.Table | str:
     folder = ResultsFolder.find(Location.of(options.results, options.source_options))
     target = Location.of(options.to, options.out_options) if isinstance(options.to, str | PathLike) else options.to
     if isinstance(target, Location):
         table_file(target, folder, also=[_CHECKSUMS])
         if target.suffix == _CHECKSUMS:
             _export_checksums(options, folder, target)
-            return
+            return str(target)
     with open_database(options.scratch, options.driver_memory) as database:
-        table = folder.table(database)
-        schema, slices = table.schema, table.slices()
+        table = _table_of(database, folder)
         if options.calibrated or options.calibration:
-            schema, slices = _with_opinions(table, load_calibration(options.calibration, options.source_options))
-        slices = Filter(options.where, schema, table.slices).apply(slices)
+            table = _with_opinions(table, load_calibration(options.calibration, options.source_options))
+        slices = Filter.on(table, options.where).apply(table.slices())
+        if target is None:
+            return pa.concat_tables([table.schema.empty_table(), *map(without_nan, slices)])
         if isinstance(target, Location):
-            write_table(target, schema, slices, database.new_file())
+            write_table(target, table.schema, slices, database.new_file())
         else:
-            _write_to_stream(target, as_csv(schema, slices, for_terminal=target.isatty()))
+            _write_to_stream(target, as_csv(table.schema, slices, for_terminal=target.isatty()))
+    return str(target)
+
+
+def _table_of(database: Database, folder: ResultsFolder) -> SlicedTable:
+    table = folder.table(database)
+    if (audit := audit_of(database, folder)) is None:
+        return table
+    if not is_current(audit, folder):
+        log.warning("A run has changed these results since the last finished audit, so they have no groups.")
+        return table
+    return with_groups(table, audit)
 
 
 def _export_checksums(options: ExportOptions, folder: ResultsFolder, target: Location) -> None:
@@ -77,15 +117,15 @@ def _export_checksums(options: ExportOptions, folder: ResultsFolder, target: Loc
 
 
 def _scored_hashes(database: Database, folder: ResultsFolder, options: ExportOptions) -> Table:
-    table = folder.table(database)
+    table = _table_of(database, folder)
     columns = pa.schema({"image": TEXT, "sha256": TEXT})
-    chosen = Filter(options.where, table.schema, table.slices).apply(table.slices())
+    chosen = Filter.on(table, options.where).apply(table.slices())
     rows = database.from_slices("scored", columns, (rows.select(columns.names).cast(columns) for rows in chosen))
     query = f"SELECT DISTINCT image, nullif(sha256, '') AS sha256 FROM {rows} ORDER BY image"
     return database.create_table_as("scored", query)
 
 
-def _with_opinions(table: SlicedTable, calibration: Calibration) -> tuple[pa.Schema, Iterator[pa.Table]]:
+def _with_opinions(table: SlicedTable, calibration: Calibration) -> SlicedTable:
     """Add a column of predicted opinions for each metric that the scale covers."""
     covered = covered_by(calibration, score_attributes(table.schema))
     if not covered:
@@ -107,7 +147,7 @@ def _with_opinions(table: SlicedTable, calibration: Calibration) -> tuple[pa.Sch
     )
     if caveat := calibration.caveat(median_pixels(table.database, sizes)):
         log.warning(caveat)
-    return add_opinions(header).schema, map(add_opinions, table.slices())
+    return Spool.of(table.database, map(add_opinions, chain([header], table.slices())))
 
 
 def _write_to_stream(stream: IO[bytes], pieces: Iterator[bytes]) -> None:

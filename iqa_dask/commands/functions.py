@@ -13,6 +13,7 @@ from iqa_dask.images.labelled import aligned
 from iqa_dask.images.loading import ImageLike, picture_of
 from iqa_dask.job.weights import load_weights_once
 from iqa_dask.metrics.base import Metric, ModelSource
+from iqa_dask.metrics.embedding import Embedding
 from iqa_dask.metrics.free_energy import FreeEnergy
 from iqa_dask.metrics.fsim import Fsim, FsimC
 from iqa_dask.metrics.gmsd import Gmsd
@@ -21,6 +22,7 @@ from iqa_dask.metrics.nferm import Nferm, features
 from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.psnr import Psnr
 from iqa_dask.metrics.sff import Sff, from_matrix
+from iqa_dask.metrics.sharpness import Sharpness
 from iqa_dask.metrics.sparq import Sparq
 from iqa_dask.metrics.ssim import Ssim
 from iqa_dask.metrics.ssimulacra2 import Ssimulacra2
@@ -474,6 +476,61 @@ def photo(
     """
     metric = load_weights_once(Photo(Photo.load_model(model), network), None if weights is None else os.fspath(weights))
     return _judge(metric, image, data_range)
+
+
+def sharpness(image: ImageLike, *, data_range: float | None = None) -> float:
+    """Measure how sharp the sharpest part of a picture is, at about 2,048 pixels.
+
+    Parameters
+    ----------
+    image : array, PIL image, path, URL or bytes
+        The image, which needs no reference. One with nothing to judge, such as a clear sky, is an error.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+
+    Returns
+    -------
+    float
+        From 0 to 100. Below 40, even the sharpest part is soft.
+
+    Examples
+    --------
+    >>> from PIL import Image, ImageFilter
+    >>> from sklearn.datasets import load_sample_image
+    >>> photograph = Image.fromarray(load_sample_image("china.jpg"))
+    >>> sharpness(photograph.filter(ImageFilter.GaussianBlur(3))) < 40 < sharpness(photograph)
+    True
+    """
+    return _judge(Sharpness(), image, data_range)
+
+
+def embedding(image: ImageLike, *, data_range: float | None = None, weights: Folder = None) -> Array:
+    """Describe what a picture shows as a vector. The product of two is their similarity.
+
+    Parameters
+    ----------
+    image : array, PIL image, path, URL or bytes
+        The image, which needs no reference.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    weights : path, optional
+        The folder that has the network's weights. Default: they are downloaded once.
+
+    Returns
+    -------
+    array
+        384 numbers, of unit length.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_sample_image
+    >>> china, flower = load_sample_image("china.jpg"), load_sample_image("flower.jpg")
+    >>> bool(embedding(china) @ embedding(flower) < 0.5 < embedding(china) @ embedding(china[50:, 80:]))
+    True
+    """
+    metric = load_weights_once(Embedding(), None if weights is None else os.fspath(weights))
+    picture = picture_of(image, data_range, metric.info.view)
+    return np.asarray(metric.score(picture, picture).vector)
 
 
 def _compare(metric: Metric, reference: ImageLike, distorted: ImageLike, data_range: float | None) -> float:

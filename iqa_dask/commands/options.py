@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import IO, Annotated, Any
 
 from iqa_dask.errors import UsageError
-from iqa_dask.options.declaration import Option, Options
+from iqa_dask.options.declaration import Option, Options, Pairs
 from iqa_dask.options.shared import (
     CalibrationFile,
     DecodingOptions,
@@ -35,6 +35,11 @@ OpinionRange = Annotated[
     tuple[float, float] | None, Option("The ends of the opinions' scale. Default: their extremes.", "LOW HIGH")
 ]
 Credit = Annotated[str, Option("Whom the model's card credits for the data.", "TEXT")]
+Conditions = Annotated[
+    str | Sequence[str],
+    Option("Only rows that meet it, such as 'photo>=50 and aspect<2' or 'status=ok,poor=false'.", "CONDITION"),
+]
+Rehearse = Annotated[bool, Option("Say what would be done, and change nothing.")]
 Seed = Annotated[int, Option("For every random choice.", "N")]
 
 
@@ -78,13 +83,13 @@ class ExportOptions(DriverOptions):
     results: Results
     _: KW_ONLY
     to: Annotated[
-        Where | IO[bytes], Option("A .csv, .parquet, .jsonl or .sha256 file, or - for CSV on standard output.", "FILE")
-    ]
+        Where | IO[bytes] | None,
+        Option(
+            "A .csv, .parquet, .jsonl or .sha256 file, or - for CSV on standard output.", "FILE", is_required_flag=True
+        ),
+    ] = None
     calibrated: Annotated[bool, Option("Add each metric's predicted opinion, from 0 to 100.")] = False
-    where: Annotated[
-        str | Sequence[str],
-        Option("Only rows that meet it, such as 'photo>=50' or 'status=ok,poor=false'. May be repeated.", "CONDITION"),
-    ] = ()
+    where: Conditions = ()
     calibration: CalibrationFile = None
     source_options: SourceStorage = None
     out_options: OutStorage = None
@@ -213,6 +218,9 @@ class AuditOptions(ScoringOptions):
     checksums: Annotated[
         Sequence[Where], Option("Check the files against what md5sum or sha256sum wrote. May be repeated.", "FILE")
     ] = ()
+    against: Annotated[
+        Where | None, Option("The audit of another corpus, such as a test set, to find the overlap with.", "AUDITS")
+    ] = None
     notify: Annotated[
         Sequence[str],
         Option("An Apprise URL that is told of a passed limit or a failure. Default: $IQA_DASK_NOTIFY.", "URL"),
@@ -256,6 +264,86 @@ class ListOptions(DriverOptions):
     ] = None
     source_options: SourceStorage = None
     out_options: OutStorage = None
+
+
+@dataclass(frozen=True)
+class MarkOptions(DriverOptions):
+    audits: Audits
+    images: Annotated[str | Sequence[str], Option("Files, as the table names them or `list` prints them.", "NAME")] = ()
+    _: KW_ONLY
+    keep: Annotated[bool, Option("Never list them as waste, poor or outdone.")] = False
+    reject: Annotated[bool, Option("Give them the finding rejected.")] = False
+    clear: Annotated[bool, Option("Take either decision back.")] = False
+    yes: Annotated[bool, Option("Confirm that every file of a group is to be rejected.")] = False
+    out_options: OutStorage = None
+
+
+@dataclass(frozen=True)
+class QuarantineOptions(DriverOptions):
+    audits: Audits
+    _: KW_ONLY
+    finding: Annotated[str | Sequence[str], Option("Such as duplicate,near_duplicate,rejected.", "NAMES")]
+    to: Annotated[Where, Option("The mirror of the archive that the files go to.", "DIR")]
+    dry_run: Rehearse = False
+    source_options: SourceStorage = None
+    out_options: OutStorage = None
+
+
+@dataclass(frozen=True)
+class RestoreOptions(DriverOptions):
+    unused = ("driver_memory",)
+
+    folder: Annotated[Where, Option("The --to of a quarantine run.", "DIR")]
+    images: Annotated[str | Sequence[str], Option("Files or folders, by their paths. Default: all.", "NAME")] = ()
+    _: KW_ONLY
+    dry_run: Rehearse = False
+    source_options: SourceStorage = None
+    out_options: OutStorage = None
+
+
+@dataclass(frozen=True)
+class RepairOptions(DriverOptions):
+    audits: Audits
+    _: KW_ONLY
+    backup: Annotated[
+        Where | None, Option("Where to look besides the archive itself. Names there do not matter.", "DIR", flag="from")
+    ] = None
+    finding: Annotated[
+        str | Sequence[str],
+        Option("What to repair. With vanished or lost, files that have gone come back too.", "NAMES"),
+    ] = "corrupted,damaged"
+    dry_run: Rehearse = False
+    source_options: SourceStorage = None
+    backup_options: Annotated[
+        Pairs | None,
+        Option("For the backup, if they differ from the source.", "KEY=VALUE", flag="from-option", panel="Storage"),
+    ] = None
+    out_options: OutStorage = None
+
+
+@dataclass(frozen=True)
+class ReviewOptions(DriverOptions):
+    results: Results
+    _: KW_ONLY
+    port: Annotated[int | None, Option("On 127.0.0.1. Default: any that is free.", "N")] = None
+    no_browser: Annotated[bool, Option("Do not open the page.")] = False
+    source_options: SourceStorage = None
+    out_options: OutStorage = None
+
+
+@dataclass(frozen=True)
+class SimilarOptions(DriverOptions):
+    results: Results
+    image: Annotated[Where, Option("A name in those results, or any file.", "NAME")]
+    _: KW_ONLY
+    top: Annotated[int, Option("How many to give.", "N")] = 10
+    weights: Weights = None
+    source_options: SourceStorage = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.top < 1:
+            raise UsageError(f"--top must be at least 1, not {self.top}.")
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ import pickle
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -138,8 +139,9 @@ class _RowScorer:
         full_size = [metric for metric in metrics if not metric.info.view]
         is_tiled = bool(full_size) and opened.shape[0] * opened.shape[1] > assignment.tile_above
 
+        @cache  # so that metrics of one view share their work
         def decode(view: int | None) -> Picture:
-            picture = Picture(opened.layers(view))
+            picture = opened.picture(view)
             record.set_decoded(opened.shape, opened.notes, opened.depends)
             return picture
 

@@ -18,7 +18,8 @@ from iqa_dask.images.header import Header
 from iqa_dask.images.inventory.inventory import Inventory, sketch_column
 from iqa_dask.images.inventory.sketch import IDENTITY_BYTES
 from iqa_dask.images.refusals import damaged, doubtful, unsupported
-from iqa_dask.metrics.picture import standard_pixels
+from iqa_dask.images.shrinking import shrink_blocks
+from iqa_dask.metrics.picture import Detail, Picture, detail_factor, green_of, standard_pixels
 from iqa_dask.options.shared import DecodingOptions
 from iqa_dask.text import in_bytes
 
@@ -69,6 +70,7 @@ class Opened:
     def __init__(self, content: bytes | Array | Header, rules: Rules, name: str = "") -> None:
         self._rules, self._is_file = rules, isinstance(content, bytes)
         self._data = content if isinstance(content, bytes) else b""
+        self._detail: Picture | None = None
         self.depends: set[str] = set()
         if isinstance(content, bytes):
             if (format := format_of(content)) is None:
@@ -98,16 +100,26 @@ class Opened:
 
     def layers(self, view: int | None = None) -> Array:
         """Decode the image with any alpha as a last channel, as `Picture` takes it. The colours are still on white."""
-        pixels, alpha = self._decode(view)
-        return pixels if alpha is None else np.concatenate([pixels, alpha], axis=2)
+        return _with_alpha(*self._decode(view))
 
-    def _decode(self, view: int | None) -> tuple[Array, Array | None]:
+    def picture(self, view: int | None = None) -> Picture:
+        """Decode the image for metrics. However far it is shrunk for the `view`, its `detail` is kept."""
+        picture = Picture(_with_alpha(*self._decode(view, keeps_detail=True)))
+        if picture.shape != self.shape:
+            picture.kept_detail = Detail(self._detail or picture.detail.grey, max(self.shape))
+        return picture
+
+    def _decode(self, view: int | None, keeps_detail: bool = False) -> tuple[Array, Array | None]:
         header = self._header
         shrink = (header.height * header.width / view) ** 0.5 / _VIEW_MARGIN if view else 1
         with self._explaining():
-            samples = header.load(shrink)
+            samples = header.load(min(shrink, detail_factor(self.shape)) if keeps_detail else shrink)
             if header.is_doubtful:
                 self._check_accepted()
+            if keeps_detail and header.shrinks_by_blocks and shrink >= 2:
+                # Converting colours costs more than decoding does, so that comes after the rest of the shrinking.
+                self._detail = green_of(samples if samples.ndim == 3 else samples[..., None])
+                samples = shrink_blocks(samples, header.height, shrink)
             samples = samples.astype(samples.dtype.newbyteorder("="), copy=False)
             samples = self._in_range(samples if samples.ndim == 3 else samples[..., None])
             pixels = upright(opaque_srgb(samples, header), header.orientation)
@@ -173,6 +185,10 @@ def array_pixels(image: Array, data_range: float | None) -> Array:
         standard_pixels(image[:1, :1, :3], data_range)  # whose errors speak of Python's arguments
         return Opened(image, Rules(max_pixels=image.size, data_range=data_range)).layers()
     return standard_pixels(image, data_range)
+
+
+def _with_alpha(pixels: Array, alpha: Array | None) -> Array:
+    return pixels if alpha is None else np.concatenate([pixels, alpha], axis=2)
 
 
 def _header_of(content: bytes | Array | Header) -> Header:

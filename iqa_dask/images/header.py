@@ -24,6 +24,7 @@ class Header:
     profile: bytes | None = None
     colours: ColourSpace | None = None  # where there is no usable profile
     peak: int = 0  # the value of white, where that is not the largest of its type
+    shrinks_by_blocks: bool = False  # as JPEG does: `load` keeps 1 to 8 pixels of each 8
     cmyk: bool = False
     premultiplied: bool = False
     several_frames: bool = False

@@ -29,10 +29,10 @@ def picture_of(image: ImageLike, data_range: float | None, view: int | None = No
         opened, picture = read_picture(Location.of(image), Rules(data_range=data_range), view)
     elif isinstance(image, bytes | bytearray):
         opened = Opened(bytes(image), Rules(data_range=data_range))
-        picture = Picture(opened.layers(view))
+        picture = opened.picture(view)
     elif isinstance(image, Image):
         opened = _opened_pil(image, data_range)
-        picture = Picture(opened.layers(view))
+        picture = opened.picture(view)
     elif hasattr(image, "read"):
         return picture_of(image.read(), data_range, view)
     else:
@@ -49,7 +49,7 @@ def read_picture(file: "Location", rules: Rules, view: int | None = None) -> tup
     try:
         rules.check_bytes(entry.size)
         opened = Opened(file.read(), rules, file.name)
-        return opened, Picture(opened.layers(view))
+        return opened, opened.picture(view)
     except RowError as error:
         raise UsageError(f"{file}: {error}") from None
 

@@ -13,7 +13,7 @@ from iqa_dask.job.run import Job
 from iqa_dask.job.source import start_listing
 from iqa_dask.job.weights import load_weights_or_fall_back
 from iqa_dask.options.shared import ScoringOptions
-from iqa_dask.results.columns import COMPUTED, Computed
+from iqa_dask.results.columns import COMPUTED, FOR_AUDITS, Computed
 from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.grading import GradingRule, check_scale, covered_by
 from iqa_dask.results.limits import parse_limits
@@ -70,5 +70,8 @@ def prepare_job(
         if options.calibration is not None and covered_by(calibration, about) and not grading.curves:
             log.warning(f"{grading.metric} decides which copies are poor; leave it out for --calibration to do so.")
 
+        # They cost next to nothing beside `photo`, and let an audit start from these results without a second reading.
+        if folder and not corpus.has_references and any(metric.by_products for metric in metrics):
+            hidden_columns = FOR_AUDITS
         computed = tuple(column for column in COMPUTED if column.is_shown or column in hidden_columns)
         yield Job(options, corpus, metrics, computed, grading, calibration, limits, folder, report)

@@ -24,7 +24,7 @@ from iqa_dask.job.moves import follow_move
 from iqa_dask.job.notices import mention_left_out, mention_refused, mention_reuse, mention_shallow
 from iqa_dask.job.pending import rows_to_read, split_off_archived
 from iqa_dask.job.rescoring import rescore_from_features
-from iqa_dask.metrics.base import Metric
+from iqa_dask.metrics.base import Metric, by_products_of
 from iqa_dask.models.calibration import Calibration
 from iqa_dask.options.shared import ScoringOptions
 from iqa_dask.results.columns import Computed
@@ -36,6 +36,7 @@ from iqa_dask.results.plan import Plan
 from iqa_dask.results.records import ARCHIVED, FAILED, merge_key
 from iqa_dask.results.relocation import keys_may_differ
 from iqa_dask.results.rows import ScoredRows
+from iqa_dask.results.source import store_addresses
 from iqa_dask.results.table import ResultsTable
 from iqa_dask.storage.lease import Lease
 from iqa_dask.storage.location import Location
@@ -66,6 +67,7 @@ class Job:
     def __post_init__(self) -> None:
         self.database = self.corpus.database
         self.rules = self.options.extract(Rules)
+        self.measured = (*self.metrics, *by_products_of(self.metrics))
         self.runner = Runner(self.options, self._must_see, self._check_lease, self.database.folder)
         self.scored = 0  # rows, in this run
         self.faults = StorageFaults()
@@ -102,6 +104,7 @@ class Job:
             follow_move(folder, self.corpus, plan, self._ledger, self.runner)
         if folder:
             folder.begin(plan)
+            store_addresses(folder, self.corpus, plan.run)
             folder.keep_training_images(self.metrics)
         rows = self._scored_rows(plan)
         self.scored += rows.count("NOT is_done")
@@ -256,8 +259,8 @@ class Job:
     def _assignment(self) -> Assignment:
         return Assignment(
             reader=self.corpus.reader,
-            metrics=self.metrics,
-            outputs=tuple(metric.outputs for metric in self.metrics),
+            metrics=self.measured,
+            outputs=tuple(metric.outputs for metric in self.measured),
             computed=self.computed,
             rules=self.rules,
             run=self._run,

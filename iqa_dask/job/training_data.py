@@ -209,4 +209,4 @@ def _nferm_features(image: Opened, number: int) -> Array:
 
 
 def _photo_features(metric: Photo, image: Opened, number: int) -> Array:
-    return metric.features(Picture(image.pixels(metric.info.view)))
+    return metric.features(image.picture(metric.info.view))

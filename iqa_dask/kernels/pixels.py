@@ -162,3 +162,27 @@ def row_moments(plane: Array) -> Array:
             magnitudes += abs(value)
         out[y, 0], out[y, 1] = squares / plane.shape[1], magnitudes / plane.shape[1]
     return out
+
+
+@kernel
+def block_means(pixels: Array, side: int) -> Array:
+    """The rounded mean of each block of 8-bit pixels, from the top left. Those at the far edges may be smaller."""
+    height, width, channels = pixels.shape
+    out = np.empty((-(-height // side), -(-width // side), channels), np.uint8)
+    rows = pixels.reshape(height, width * channels)
+    sums = np.empty(width * channels, np.uint16)
+    for y in range(out.shape[0]):
+        sums[:] = 0
+        bottom = min((y + 1) * side, height)
+        for row in rows[y * side : bottom]:
+            for at in range(len(sums)):
+                sums[at] += row[at]
+        for x in range(out.shape[1]):
+            right = min((x + 1) * side, width)
+            share = np.float32(1) / np.float32((bottom - y * side) * (right - x * side))
+            for channel in range(channels):
+                total = 0
+                for column in range(x * side, right):
+                    total += sums[column * channels + channel]
+                out[y, x, channel] = np.uint8(np.float32(total) * share + np.float32(0.5))
+    return out

@@ -41,12 +41,14 @@ class Output:
     Stored values are reused for as long as `key` is the same. Results show them under `columns`, if there are any.
     """
 
-    kind: Literal["score", "vector", "text", "label", "features"]
+    kind: Literal["score", "vector", "half_vector", "text", "label", "features"]
     key: str
     columns: tuple[str, ...]
 
     def of(self, score: Score) -> Any:
         """Pick this output from a score, as the journal stores it. An undefined vector is an empty one."""
+        if self.kind == "half_vector":
+            return b"" if score.vector is None else score.vector.astype("<f2").tobytes()
         parts: dict[str, Any] = {
             "score": score.value,
             "vector": [] if score.vector is None else score.vector,
@@ -70,6 +72,7 @@ class Info:
     needs_reference: bool = True
     view: int | None = None  # wants the image shrunk to about this many pixels, when it is larger
     size: int | None = None  # gives a vector of this many numbers in place of a score
+    is_half_precision: bool = False  # that vector is stored in 16 bits a number
     note_column: str = ""  # where results show the note of a score that is defined
     note_is_cause: bool = False  # that note says why an image is poor
     decides_alone: bool = False  # which images are poor, whatever other metrics a job has
@@ -135,7 +138,7 @@ class Metric:
         """
         info, key = self.info, self.key
         outputs = [
-            Output("vector" if info.size else "score", key, (info.name,)),
+            Output("half_vector" if info.is_half_precision else "vector" if info.size else "score", key, (info.name,)),
             Output("text", key, (info.note_column,) if info.note_column else ()),
         ]
         if info.label_column:
@@ -144,6 +147,11 @@ class Metric:
             columns = tuple(f"{info.name}_{name}" for name in info.feature_names)
             outputs.append(Output("features", f"{info.name}-{info.version}", columns))
         return tuple(outputs)
+
+    @property
+    def by_products(self) -> tuple["Metric", ...]:
+        """List the metrics whose work this one does anyway, so that a job keeps their values without being asked."""
+        return ()
 
     @property
     def poor_below(self) -> float | None:
@@ -221,6 +229,8 @@ class Metric:
         }
         if self.info.size:
             about["size"] = self.info.size
+        if self.info.is_half_precision:
+            about["precision"] = "float16"
         if self.poor_below is not None:
             about["poor_below"] = self.poor_below
         if self.info.decides_alone:
@@ -263,6 +273,11 @@ class TrainedMetric(Metric):
             return cls.parse_model(Path(source).read_bytes(), str(source))
         except OSError as error:
             raise UsageError(f"The model {source} cannot be read ({error.strerror}); check the path.") from error
+
+
+def by_products_of(metrics: Sequence[Metric]) -> tuple[Metric, ...]:
+    """List what these metrics give besides, and is not among them already."""
+    return tuple(dict.fromkeys(one for metric in metrics for one in metric.by_products if one not in metrics))
 
 
 def in_words(attributes: Mapping[str, Any], value: float | None) -> str:

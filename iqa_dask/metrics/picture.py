@@ -1,7 +1,7 @@
 """Pixels, and the work on them that metrics share."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,20 @@ from iqa_dask.kernels.pixels import box_downscale, rounded_grey
 
 T = TypeVar("T")
 ALIGNMENT = 16  # tiles and their halos start on multiples of this, so blocks and pyramids line up
+DETAIL_SIDE = 2048
+_SHORTEST_DETAIL_SIDE = 1600
+
+
+class Detail(NamedTuple):
+    """An image in grey, shrunk by `detail_factor`, and the longer side that it has at full size."""
+
+    grey: "Picture"
+    longer_side: int
+
+    @property
+    def pixel_size(self) -> float:
+        """Return the size of its pixels in those of the image at `DETAIL_SIDE`, or at full size if that is less."""
+        return min(self.longer_side, DETAIL_SIDE) / max(self.grey.shape)
 
 
 class Picture:
@@ -33,6 +47,7 @@ class Picture:
         self.pixels.flags.writeable = False
         self.top, self.rows = top, range(len(pixels)) if rows is None else rows
         self.shape: Shape = (height or len(pixels), pixels.shape[1])
+        self.kept_detail: Detail | None = None  # from a decoder that has shrunk the pixels further
         self._derived: dict[Hashable, Any] = {}
 
     def derive(self, function: Callable[..., T], *arguments: Hashable) -> T:
@@ -58,6 +73,11 @@ class Picture:
     @property
     def grey(self) -> "Picture":
         return self.derive(_as_grey)
+
+    @property
+    def detail(self) -> Detail:
+        """Return the own rows' share of the image at about `DETAIL_SIDE`."""
+        return self.kept_detail or self.derive(_detail)
 
     @property
     def eight_bit(self) -> "Picture":
@@ -101,6 +121,23 @@ def with_halo(rows: range, halo: int, height: int) -> range:
 def viewing_factor(shape: Shape, scale: int | None = None) -> int:
     """Compute F of Wang et al., by which the shorter side comes out near 256."""
     return scale or max(1, int(min(shape) / 256 + 0.5))
+
+
+def detail_factor(shape: Shape) -> int:
+    """Return the whole factor that brings the longer side near `DETAIL_SIDE`."""
+    return max(max(shape) // _SHORTEST_DETAIL_SIDE, 1)
+
+
+def green_of(pixels: Array) -> Picture:
+    """Take the channel that has most of a camera's detail, and costs nothing to compute."""
+    return Picture(pixels[..., 1 if pixels.shape[2] > 2 else 0])
+
+
+def _detail(picture: Picture) -> Detail:
+    green = picture.like(green_of(picture.pixels).pixels)
+    factor = detail_factor(picture.shape)
+    grey = green.downscaled(factor, mirror=True) if factor > 1 else Picture(green.own(green.pixels))
+    return Detail(grey.eight_bit, max(picture.shape))
 
 
 def _cut(picture: Picture, kept: range) -> Picture:

@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.metrics.base import Metric, TrainedMetric
+from iqa_dask.metrics.embedding import Embedding
 from iqa_dask.metrics.free_energy import FreeEnergy
 from iqa_dask.metrics.fsim import Fsim, FsimC
 from iqa_dask.metrics.gmsd import Gmsd
@@ -15,6 +16,7 @@ from iqa_dask.metrics.nferm import Nferm
 from iqa_dask.metrics.photo import Photo
 from iqa_dask.metrics.psnr import Psnr
 from iqa_dask.metrics.sff import Sff
+from iqa_dask.metrics.sharpness import Sharpness
 from iqa_dask.metrics.sparq import Sparq
 from iqa_dask.metrics.ssim import Ssim
 from iqa_dask.metrics.ssimulacra2 import Ssimulacra2
@@ -22,10 +24,9 @@ from iqa_dask.metrics.sss import Sss
 from iqa_dask.metrics.user import installed
 from iqa_dask.models.file import Model
 
-METRICS: dict[str, type[Metric]] = {
-    kind.about.name: kind
-    for kind in (Fsim, FsimC, Sff, Sparq, Sss, Ssimulacra2, Psnr, Ssim, MsSsim, Gmsd, Nferm, FreeEnergy, Photo)
-}
+_WITH_REFERENCE = Fsim, FsimC, Sff, Sparq, Sss, Ssimulacra2, Psnr, Ssim, MsSsim, Gmsd
+_WITHOUT_REFERENCE = Nferm, FreeEnergy, Photo, Sharpness, Embedding
+METRICS: dict[str, type[Metric]] = {kind.about.name: kind for kind in (*_WITH_REFERENCE, *_WITHOUT_REFERENCE)}
 DEFAULT_WITH_REFERENCE = ("fsimc", "sff", "ssimulacra2")
 DEFAULT_WITHOUT_REFERENCE = ("photo", "nferm")
 FOR_AUDITS = "photo"

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import Any
 
-from iqa_dask.audits.findings import FINDINGS
+from iqa_dask.audits.findings import FINDINGS, Finding
+from iqa_dask.audits.kinship import CROPS
 from iqa_dask.text import counted, in_bytes
 
 
@@ -18,6 +19,27 @@ def attention(counts: Mapping[str, int], audit: Mapping[str, Any] | None, is_gra
     return [*(sentences or ["Nothing needs attention."]), *(_remarks(tally, audit) if audit else ())]
 
 
+def doubts(counts: Counter[str], audit: Mapping[str, Any]) -> list[str]:
+    """Say what an audit did not see, or did not look for."""
+    return [*_storage_troubles(counts, audit), *_omissions(audit)]
+
+
+def sentence_of(finding: Finding, count: int, total: int) -> str:
+    """Say how many files have a finding."""
+    if finding.predicate and finding.subjects != ("image", "images"):
+        return (
+            f"{counted(count, *finding.subjects)} {finding.predicate.format(share=count / max(total, 1), how_new='')}"
+        )
+    if finding.is_waste:
+        return counted(count, *finding.subjects)
+    return f"{counted(count, 'image is', 'images are')} {finding.name.replace('_', ' ')}."
+
+
+def _omissions(audit: Mapping[str, Any]) -> Iterator[str]:
+    if CROPS in audit.get("not_looked_for", ()):
+        yield "Crops and similar pictures were not looked for, since photo's network did not run."
+
+
 def _storage_troubles(counts: Counter[str], audit: Mapping[str, Any] | None) -> Iterator[str]:
     known = counts["removed"] + counts["total"] + counts["other_files"] - counts["new"]
     if 2 * counts["lost"] > known:
@@ -28,6 +50,8 @@ def _storage_troubles(counts: Counter[str], audit: Mapping[str, Any] | None) -> 
         yield f"{counted(counts['unavailable'], 'file')} could not be read; see the reasons."
     if counts["unseen"]:
         yield f"{counted(counts['unseen'], 'file was', 'files were')} not checked, in folders that cannot be listed."
+    if counts["overlap_unchecked"]:
+        yield f"{counted(counts['overlap_unchecked'], 'image')} could not be checked for overlap."
     if counts["busy"]:
         yield f"{counted(counts['busy'], 'file was', 'files were')} being written, and so not checked."
 
@@ -61,6 +85,9 @@ def _remarks(counts: Counter[str], audit: Mapping[str, Any]) -> Iterator[str]:
         copies = " and ".join(counted(counts[finding.name], *finding.subjects) for finding in waste)
         verb = "wastes" if sum(counts[finding.name] for finding in waste) == 1 else "waste"
         yield f"{copies} {verb} {in_bytes(audit['wasted_bytes'])}."
+    if audit.get("against") and not counts["overlap"] and not counts["overlap_unchecked"]:
+        yield f"No image was found in {audit['against']} too."
+    yield from _omissions(audit)
     if not audit["previous"]:
         yield "There is no earlier audit to compare with."
     elif changes := [f"{counts[finding.name]:,} {finding.name}" for finding in occurring if finding.is_in_digest]:

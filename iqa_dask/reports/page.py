@@ -14,13 +14,14 @@ _LONGEST = 300  # characters of a name or a reason, which bounds the size of a p
 
 
 def render(template: str, **context: Any) -> bytes:
-    return _environment().get_template(template).render(version=__version__, **context).encode()
+    return environment_of("iqa_dask.reports").get_template(template).render(version=__version__, **context).encode()
 
 
 @cache
-def _environment() -> Environment:
+def environment_of(package: str) -> Environment:
+    """Load the templates of a package, with the filters that all pages share."""
     environment = Environment(
-        loader=PackageLoader("iqa_dask.reports"),
+        loader=PackageLoader(package),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

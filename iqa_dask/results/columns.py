@@ -10,7 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from iqa_dask.images.inventory.inventory import Inventory, inventory_column, sketch_column
+from iqa_dask.images.inventory.inventory import Inventory, camera_column, inventory_column, sketch_column, taken_column
 from iqa_dask.images.inventory.tags import tags_column
 from iqa_dask.images.perceptual_hash import perceptual_hash
 from iqa_dask.metrics.picture import Picture
@@ -19,7 +19,14 @@ from iqa_dask.tables import TEXT
 KEY = pa.binary(16)
 DIGEST = pa.binary(32)
 VECTOR = pa.list_(pa.float64())
-OUTPUT_TYPES = {"score": pa.float64(), "vector": VECTOR, "text": TEXT, "label": TEXT, "features": VECTOR}
+OUTPUT_TYPES = {
+    "score": pa.float64(),
+    "vector": VECTOR,
+    "half_vector": pa.large_binary(),
+    "text": TEXT,
+    "label": TEXT,
+    "features": VECTOR,
+}
 
 
 @dataclass(frozen=True)
@@ -107,6 +114,11 @@ TAGS = FromBytes(
     is_shown=False,
     compute=tags_column,
 )
+CAMERA = FromBytes("camera", TEXT, "Its camera's make, model and serial number", is_shown=False, compute=camera_column)
+TAKEN = FromBytes(
+    "taken", TEXT, "Its capture time by the camera's clock, with any fraction", is_shown=False, compute=taken_column
+)
+FOR_AUDITS = PERCEPTUAL_HASH, INVENTORY, SKETCH, TAGS, CAMERA, TAKEN
 
 # In the table's order. Scores stand before `notes`, labels before `poor`, and a manifest's columns after it.
 COLUMNS: tuple[Column, ...] = (
@@ -134,10 +146,7 @@ COLUMNS: tuple[Column, ...] = (
     Recorded("pair_status", TEXT, "Whether its reference could be used", is_shown=False, of_pair=True),
     Recorded("pair_reason", TEXT, "Why not", is_shown=False, of_pair=True, follows="pair_status"),
     Recorded("pair_notes", TEXT, "What the decoder did to its reference", is_shown=False, of_pair=True),
-    PERCEPTUAL_HASH,
-    INVENTORY,
-    SKETCH,
-    TAGS,
+    *FOR_AUDITS,
 )
 
 SHOWN = tuple(column for column in COLUMNS if column.is_shown)

@@ -3,7 +3,7 @@
 from iqa_dask.database.connection import Table
 from iqa_dask.errors import ONCE
 
-_MEASURED = ("score:", "vector:", "features:", "column:")  # texts and labels go with their scores
+_MEASURED = ("score:", "vector:", "half_vector:", "features:", "column:")  # texts and labels go with their scores
 _FACTS = ("checked", "sha256", "reference_sha256", "status", "pair_status")
 
 

@@ -17,7 +17,7 @@ from iqa_dask.tables import in_python, vector_size, write_parquet
 from iqa_dask.text import finite, printable
 
 _JSON_BATCH_ROWS = 2_000
-_JSON_BOOLEANS = ("poor", "keep")  # columns that CSV spells true and false
+_JSON_BOOLEANS = ("poor", "keep", "audit_keep", "best")  # columns that CSV spells true and false
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -25,7 +25,7 @@ def write_table(file: Location, schema: pa.Schema, slices: Iterable[pa.Table], d
     """Write a table in the format of the file's ending, through `draft`, so that the file appears whole."""
     check_suffix(file.suffix)
     if file.suffix == ".parquet":
-        write_parquet(draft, schema, map(_without_nan, slices))
+        write_parquet(draft, schema, map(without_nan, slices))
     else:
         with draft.open("wb") as out:
             out.writelines(_json_lines(slices) if file.suffix == ".jsonl" else as_csv(schema, slices))
@@ -39,7 +39,7 @@ def check_suffix(suffix: str, also: Sequence[str] = ()) -> None:
         raise UsageError(f"Tables cannot be written as '{suffix}'; end the name with {', '.join(others)} or {last}.")
 
 
-def _without_nan(rows: pa.Table) -> pa.Table:
+def without_nan(rows: pa.Table) -> pa.Table:
     """Replace NaN by null. DuckDB and polars rank NaN above every number, so it would pass any `>=`."""
     columns = [pc.if_else(pc.is_nan(one), None, one) if pa.types.is_floating(one.type) else one for one in rows.columns]
     return pa.table(columns, schema=rows.schema)
@@ -73,9 +73,10 @@ def as_csv(schema: pa.Schema, slices: Iterable[pa.Table], for_terminal: bool = F
         return out.getvalue().encode()
 
     titles = [field.name for field in schema if not vector_size(field)]
+    spelt = [name for name in titles if name in _JSON_BOOLEANS and pa.types.is_boolean(schema.field(name).type)]
     yield lines([titles])
     for table in slices:
-        columns = [table[name].cast(pa.string()) if name in _JSON_BOOLEANS else table[name] for name in titles]
+        columns = [table[name].cast(pa.string()) if name in spelt else table[name] for name in titles]
         for piece in in_python(*columns):
             yield lines(zip(*piece, strict=True))
 

@@ -26,8 +26,9 @@ from iqa_dask.storage.location import Location
 from iqa_dask.storage.marker import FORMAT_VERSIONS, claim, read_marker, write_marker
 from iqa_dask.tables import attributes
 
-TABLE, PLAN = "scores.zarr", "plan.parquet"
+TABLE, PLAN, ADDRESSES = "scores.zarr", "plan.parquet", "addresses.parquet"
 _BACKBONE, _SEAL, _OUTAGE = "backbone", "table_seal", "outage"
+_OTHER_KINDS = {"pack": "a pack store", "quarantine": "a quarantine", "dataset": "a data set"}
 _TRAINED_ON = "trained_on"
 log = logging.getLogger(__name__)
 
@@ -42,7 +43,7 @@ class ResultsFolder:
         folder = cls(location.parent if location.name == TABLE else location)
         marker = read_marker(folder.location)
         if marker and marker["kind"] != "results":
-            raise UsageError(f"{location} is a pack store, not results; score it first.")
+            raise UsageError(f"{location} is {_OTHER_KINDS[marker['kind']]}, not results; score it first.")
         if not marker and not (folder.location / TABLE / "zarr.json").stat():
             raise UsageError(f"{location} holds no iqa-dask results; give the --out of a score or audit run.")
         return folder
@@ -81,7 +82,8 @@ class ResultsFolder:
     def owns(self, file: Location) -> bool:
         """Tell whether a file is part of these results, so that an export must not replace it."""
         path = file.below(self.location) or ""
-        return path == PLAN or path.startswith((f"{TABLE}/", "journal/", "shards/", "hashes/", "runs/", "latest/"))
+        folders = f"{TABLE}/", "journal/", "shards/", "hashes/", "runs/", "latest/", "decisions/", "receipts/"
+        return path in (PLAN, ADDRESSES) or path.startswith(folders)
 
     @contextmanager
     def writing(self) -> Iterator[Lease]:

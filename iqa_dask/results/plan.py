@@ -13,7 +13,7 @@ from iqa_dask.database.connection import Database, Table
 from iqa_dask.database.spool import Spool
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Rules
-from iqa_dask.metrics.base import Metric, Output
+from iqa_dask.metrics.base import Metric, Output, by_products_of
 from iqa_dask.results.carried import rename_carried
 from iqa_dask.results.columns import COMPUTED, PERCEPTUAL_HASH, Computed
 from iqa_dask.results.grading import GradingRule, default_rule
@@ -79,6 +79,11 @@ class Plan:
     match: str | None = None
     computed: Sequence[Computed] = ()
     places: dict[str, Place] = field(default_factory=dict)  # by side
+    by_products: Sequence[PlannedMetric] = ()  # which nobody asked for, so no status depends on them
+
+    @property
+    def measured(self) -> list[PlannedMetric]:
+        return [*self.metrics, *self.by_products]
 
     @classmethod
     def of(
@@ -112,6 +117,7 @@ class Plan:
             match=corpus.match,
             computed=computed,
             places=places_of(corpus.reader),
+            by_products=[PlannedMetric.of(metric) for metric in by_products_of(metrics)],
         )
 
     def carried_slice(self, start: int, stop: int) -> pa.Table | None:
@@ -135,6 +141,7 @@ class Plan:
         about_images = {
             "computed": [column.name for column in self.computed],
             "places": {side: asdict(place) for side, place in self.places.items()},
+            "by_products": [asdict(metric) for metric in self.by_products],
         }
 
         def stored_slice(start: int, stop: int) -> pa.Table:
@@ -173,6 +180,7 @@ class Plan:
             rows.append(split_key(piece.select(own_columns)))
             if carried is not None:
                 carried.append(piece.select(carried_schema.names))
+        about["by_products"] = list(map(PlannedMetric.from_json, about_images.get("by_products", ())))
         return cls(rows, carried, metrics, grading, computed=computed, places=places, **about)
 
 

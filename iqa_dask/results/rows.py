@@ -16,6 +16,7 @@ from iqa_dask.results.grading import GRADES
 from iqa_dask.results.layout import LOW_RESOLUTION, table_layout
 from iqa_dask.results.plan import Plan
 from iqa_dask.results.state import build_state, is_undefined, needs_conditions, output_name, value_name
+from iqa_dask.tables import as_vectors, half_matrix
 
 _FROM_THE_PLAN = {
     "files": "files",
@@ -57,9 +58,15 @@ class ScoredRows:
         metrics = enumerate(self.plan.metrics)
         return {metric.name: value_name(index, metric) for index, metric in metrics if not metric.size}
 
+    @property
+    def embedding(self) -> str | None:
+        """Name the column of embeddings, as bytes that are empty where there is none, if the run has made them."""
+        is_measured = any(metric.name == "embedding" for metric in self.plan.measured)
+        return self.output("embedding", "half_vector") if is_measured else None
+
     def output(self, metric: str, kind: str) -> str:
         """Name the column of a metric's output, such as its `features`, or of what those `depends` on."""
-        index = [planned.name for planned in self.plan.metrics].index(metric)
+        index = [planned.name for planned in self.plan.measured].index(metric)
         return output_name(index, kind)
 
     def select(self, *names: str, **renamed: str) -> str:
@@ -98,7 +105,11 @@ class ScoredRows:
             start=start,
             stop=stop,
         )
-        return pa.table(rows.columns, list(titles))
+        packed = {one.name: one.size for one in self.plan.metrics if one.size and one.outputs[0].kind == "half_vector"}
+        columns = zip(titles, rows.columns, strict=True)
+        return pa.table(
+            {title: as_vectors(half_matrix(one, packed[title])) if title in packed else one for title, one in columns}
+        )
 
     def drop(self) -> None:
         self._state.drop()

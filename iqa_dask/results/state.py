@@ -34,13 +34,14 @@ def value_name(index: int, metric: PlannedMetric) -> str:
 def is_undefined(index: int, metric: PlannedMetric) -> str:
     """Write the condition that a metric was measured and has no value here: a NaN, or an empty vector."""
     value = value_name(index, metric)
-    return f"len({value}) = 0" if metric.size else f"isnan({value})"
+    tests = {"score": "isnan({})", "vector": "len({}) = 0", "half_vector": "octet_length({}) = 0"}
+    return tests[metric.outputs[0].kind].format(value)
 
 
 def needs_conditions(plan: Plan) -> list[str]:
     """Write, for each metric and then each computed column, the condition that a row still needs it."""
     conditions = []
-    for index, metric in enumerate(plan.metrics):
+    for index, metric in enumerate(plan.measured):
         is_refused = "has_failed OR pair_has_failed" if metric.needs_reference else "has_failed"
         conditions.append(f"({value_name(index, metric)} IS NULL AND NOT ({is_refused}))")
     return conditions + [f"({column.name} IS NULL AND NOT has_failed)" for column in plan.computed]
@@ -67,7 +68,7 @@ def build_state(plan: Plan, records: Table) -> Table:
 def _recorded_columns(plan: Plan) -> dict[str, Recorded]:
     """Collect all that the plan wants from the journal, by its title there."""
     columns = {column.journal_title: column for column in (*IN_EVERY_RECORD, *plan.computed)}
-    for index, metric in enumerate(plan.metrics):
+    for index, metric in enumerate(plan.measured):
         for output in metric.outputs:
             column = Recorded(output_name(index, output.kind), OUTPUT_TYPES[output.kind], "")
             column = replace(column, of_pair=metric.needs_reference)
@@ -106,7 +107,7 @@ def _merge_query(plan: Plan, valid_records: Table, columns: Sequence[Recorded]) 
     metrics = list(enumerate(plan.metrics))
     newest = list(map(_newest, columns))
     values = []
-    for index, metric in metrics:
+    for index, metric in enumerate(plan.measured):
         # A score that is made from stored features later inherits their conditions.
         if any(output.kind == "features" for output in metric.outputs):
             features, depends = output_name(index, "features"), output_name(index, "depends")

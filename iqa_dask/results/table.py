@@ -70,7 +70,7 @@ class ResultsTable:
         }
         if plan.match:
             about["match"] = plan.match
-        about_columns = {metric.name: metric.attributes for metric in plan.metrics}
+        about_columns = {metric.name: metric.attributes for metric in plan.measured}
         about_columns |= {column.name: {"size": column.size} for column in plan.computed if column.size}
         about_columns["poor"] = plan.grading.attributes
         return with_attributes(table, about, about_columns).filter(is_done)

@@ -26,6 +26,7 @@ from iqa_dask.tables import (
     dimensions_of,
     is_beyond_floats,
     variable_values,
+    vector_dtype,
     vector_size,
     with_attributes,
 )
@@ -114,7 +115,7 @@ def _dtype(table: SlicedTable, field: pa.Field) -> np.dtype[Any]:
     Whole numbers with nulls become floats, which have a value for what is absent; or text, if floats would round them.
     """
     if vector_size(field):
-        return np.dtype(float)
+        return vector_dtype(field)
     dtype = as_numpy(pa.chunked_array([], field.type)).dtype
     if dtype.kind not in "biu" or not table.has_nulls(field.name):
         return dtype

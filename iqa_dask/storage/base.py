@@ -117,6 +117,14 @@ class Store:
         self.write(path, data)
         return self.read(path).data == data
 
+    def copy(self, path: str, target: str) -> bool:
+        """Copy a file inside this storage, with all that is known of it, and tell whether that is offered."""
+        return False
+
+    def replace(self, path: str, file: Path) -> None:
+        """Give a file other content, and keep what else is known of it."""
+        self.upload(path, file)
+
     def delete(self, path: str) -> None:
         """Delete a file. A file that is already gone is no error."""
         raise NotImplementedError

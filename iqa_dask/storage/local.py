@@ -25,23 +25,23 @@ class LocalStore(Store):
         return self.walk_pruned(folder, ())
 
     def walk_pruned(self, folder: str, levels: Sequence[Callable[[str], object]]) -> Iterator[Entry]:
-        with suppress(MissingError), _explained(folder, "listed"):
+        with suppress(MissingError), explained(folder, "listed"):
             yield from LocalListing(folder, levels)
 
     def files_in(self, folder: str) -> Iterator[str]:
-        with _explained(folder, "listed"), os.scandir(folder) as entries:
+        with explained(folder, "listed"), os.scandir(folder) as entries:
             yield from (entry.name for entry in entries if not entry.is_dir(follow_symlinks=False))
 
     def stat(self, path: str) -> Entry | None:
         try:
-            with _explained(path, "read"):
+            with explained(path, "read"):
                 status = os.stat(path)  # noqa: PTH116  (a Path for each row triples the cost of a manifest)
         except (MissingError, UnicodeError):
             return None
         return Entry(path, status.st_size, status.st_mtime_ns) if stat.S_ISREG(status.st_mode) else None
 
     def read(self, path: str, part: slice | None = None) -> Blob:
-        with _explained(path, "read"), open(path, "rb", opener=_without_blocking) as file:
+        with explained(path, "read"), open(path, "rb", opener=_without_blocking) as file:
             start, stop, _ = (part or slice(None)).indices(os.fstat(file.fileno()).st_size)
             if start:
                 file.seek(start)
@@ -50,7 +50,7 @@ class LocalStore(Store):
         return Blob(data, after.st_size, after.st_mtime_ns)
 
     def open(self, path: str, scratch: Path | None) -> IO[bytes]:
-        with _explained(path, "read"):
+        with explained(path, "read"):
             return open(path, "rb", opener=_without_blocking)
 
     def write(self, path: str, data: bytes) -> None:
@@ -74,7 +74,7 @@ class LocalStore(Store):
         return True
 
     def delete(self, path: str) -> None:
-        with _explained(path, "written"):
+        with explained(path, "written"):
             Path(path).unlink(missing_ok=True)
 
     def prune(self, folder: str) -> None:
@@ -92,7 +92,7 @@ def _without_blocking(path: str, flags: int) -> int:
 @contextmanager
 def _draft(path: str, content: IO[bytes]) -> Iterator[Path]:
     draft = Path(path).with_name(f".{uuid.uuid4().hex}{UNFINISHED}")
-    with _explained(path, "written"):
+    with explained(path, "written"):
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:
             with draft.open("wb") as file:
@@ -105,7 +105,7 @@ def _draft(path: str, content: IO[bytes]) -> Iterator[Path]:
 
 
 @contextmanager
-def _explained(path: str, done: str) -> Iterator[None]:
+def explained(path: str, done: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:

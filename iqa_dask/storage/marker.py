@@ -9,7 +9,7 @@ from iqa_dask.storage.local import UNFINISHED
 from iqa_dask.storage.location import Location
 
 MARKER = "iqa-dask.json"
-FORMAT_VERSIONS = {"results": 2, "pack": 1}
+FORMAT_VERSIONS = {"results": 3, "pack": 1, "quarantine": 1, "dataset": 1}
 _HARMLESS = (UNFINISHED, "/", ".DS_Store", "Thumbs.db", ".gitkeep", ".keep")
 
 

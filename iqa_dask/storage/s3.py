@@ -20,6 +20,9 @@ from iqa_dask.storage.s3_listing import S3Listing
 from iqa_dask.storage.s3_page import Page
 
 PART = 1 << 24
+_LARGEST_COPY = 5 << 30
+_HEADERS = "ContentType", "ContentDisposition", "CacheControl", "Metadata"
+_HOW_IT_IS_STORED = "StorageClass", "ServerSideEncryption", "SSEKMSKeyId"
 _MAX_PARTS, _PARTS_AT_ONCE, _KEYS_PER_DELETE = 10_000, 4, 1000
 
 
@@ -107,12 +110,30 @@ class S3Store(Store):
     def write(self, path: str, data: bytes) -> None:
         self._on_object("put_object", path, **_body(data))
 
-    def upload(self, path: str, file: Path) -> None:
+    def copy(self, path: str, target: str) -> bool:
+        head = self._read_request("head_object", path)
+        if head["ContentLength"] > _LARGEST_COPY:
+            return False
+        source = dict(zip(("Bucket", "Key"), _split(path), strict=True))
+        # A copy keeps the headers and tags by itself, but not these.
+        kept = {name: head[name] for name in _HOW_IT_IS_STORED if name in head}
+        try:
+            self._on_object("copy_object", target, CopySource=source, **kept)
+        except NotOfferedError:
+            return False
+        return True
+
+    def replace(self, path: str, file: Path) -> None:
+        head = self._read_request("head_object", path)
+        self.upload(path, file, **{name: head[name] for name in (*_HEADERS, *_HOW_IT_IS_STORED) if name in head})
+
+    def upload(self, path: str, file: Path, **headers: Any) -> None:
         size = file.stat().st_size
         if size <= PART:
-            return super().upload(path, file)
+            self._on_object("put_object", path, **_body(file.read_bytes()), **headers)
+            return
         part_size = max(PART, -(-size // _MAX_PARTS))
-        upload = {"UploadId": self._on_object("create_multipart_upload", path)["UploadId"]}
+        upload = {"UploadId": self._on_object("create_multipart_upload", path, **headers)["UploadId"]}
 
         def send(number: int) -> dict[str, Any]:
             with file.open("rb") as stream:
@@ -132,7 +153,6 @@ class S3Store(Store):
             ):  # or the parts would be paid for until a lifecycle rule removes them
                 self._on_object("abort_multipart_upload", path, **upload)
             raise
-        return None
 
     def create(self, path: str, data: bytes) -> bool:
         try:

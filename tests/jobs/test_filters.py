@@ -4,8 +4,9 @@ import pyarrow as pa
 import pytest
 
 from iqa_dask.corpus.sources.shards.fields import as_column
+from iqa_dask.database.connection import open_database
 from iqa_dask.errors import UsageError
-from iqa_dask.results.filters import Filter
+from iqa_dask.results.where.filter import Filter
 
 TABLE = pa.table(
     {
@@ -17,12 +18,17 @@ TABLE = pa.table(
         "date": ["2019-05-01", "2021-05-01", ""],
         "id": [2**62, 2**62 + 1, None],
         "number": [0, 1, 2],
+        "width": [300, 100, 0],
+        "height": [100, 200, 0],
+        "odd name": ["it's", "", "ok"],
     }
 )
 
 
 def kept(text):
-    (rows,) = Filter(text, TABLE.schema, lambda: [TABLE]).apply([TABLE])
+    slices = [TABLE.slice(0, 1), TABLE.slice(1)]
+    with open_database() as database:
+        rows = pa.concat_tables(Filter(text, TABLE.schema, lambda titles: slices, database).apply(slices))
     return rows["number"].to_pylist()
 
 
@@ -37,6 +43,18 @@ def kept(text):
         (f"id={2**62 + 1}", [1]),
         ("id>0.5", [0, 1]),
         ("status=ok,poor=false", [0]),
+        ("txt=x OR photo>50 and not poor and status=ok", [0, 2]),
+        ("(txt='x' or photo>50) and w='1000'", [0]),
+        ("not photo<50", [0]),
+        ("photo is null or `odd name` is null", [1, 2]),
+        ("`odd name` = 'it''s' and id is not null", [0]),
+        (f"id in ({2**62 + 1}, 3) or status not in (ok, 'partial')", [1, 2]),
+        ("aspect>2 or short_side*2 = height", [0, 1]),
+        ("pixels is null", [2]),
+        ("-(width - height)/2 >= 50, 40 > photo", [1]),
+        ("photo / number > 0", [1]),
+        ("percentile(photo) >= 70", [0]),
+        ("number_percentile < 70 and txt<>x", [0, 1]),
     ],
 )
 def test_conditions(text, expected, logged):
@@ -46,13 +64,41 @@ def test_conditions(text, expected, logged):
 @pytest.mark.parametrize(
     "text",
     [
-        *("txt=x and photo>1", "txt=x AND photo>1", "txt='x' and w='90'", "txt=x or y", "txt=x&photo>1", "txt=x;w=90"),
-        *("txt!=x photo>1", "txt=x,y", "txt=x*", "txt<>x", "photo=>50", "photo>=nan", "40<photo<60", "status=okay"),
+        *(
+            "txt=x or y",
+            "txt=x&photo>1",
+            "txt=x;w=90",
+            "txt!=x photo>1",
+            "txt=x,y",
+            "txt=x*",
+            "photo=>50",
+            "photo>=nan",
+        ),
+        *(
+            "40<photo<60",
+            "status=okay",
+            "status in (ok, okay)",
+            "photo",
+            "photo>1 and",
+            "(photo>1",
+            "txt+1>2",
+            "txt='x",
+        ),
+        *("photo=null or poor", "read_text('/etc/passwd')>0", "photo>(select 1)", "percentile(txt)>1", "", "photo>txt"),
+        *("(" * 500 + "poor" + ")" * 500, "not " * 500 + "poor", "1+" * 5000 + "1>0"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_what_cannot_be_parsed_is_refused(text):
-    with pytest.raises(UsageError):
+    with pytest.raises(UsageError, match=r"has a mistake at (character \d+|its end)"):
         kept(text)
+
+
+def test_a_mistake_is_shown_with_its_place_and_its_cure():
+    with pytest.raises(
+        UsageError, match=r"at character 14, 'aspetc<2'. Unknown column 'aspetc'; did you mean 'aspect'"
+    ):
+        kept("photo>50 and aspetc<2")
 
 
 @pytest.mark.parametrize(("text", "warning"), [("poor=false", "add --where status=ok"), ("txt=y", "No row meets")])

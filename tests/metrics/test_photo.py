@@ -46,7 +46,7 @@ def judged(metric, pixels):
 
 
 def of_file(metric, data):
-    return judged(metric, Opened(data, Rules()).pixels(metric.info.view))
+    return metric.score(picture := Opened(data, Rules()).picture(metric.info.view), picture)
 
 
 @pytest.fixture(scope="module")
@@ -95,8 +95,8 @@ def test_heavy_compression_is_seen_through_scaled_decoding_and_rotation():
     assert "heavily compressed" in judged(metric, np.rot90(compressed(image("chelsea"), 8))).note
 
 
-def test_results_of_the_hand_made_model_are_still_its_own():
-    assert Photo(network=False).key == "photo-073004fe91e6"  # as release 0.1.0 stored it
+def test_results_of_the_hand_made_model_are_its_own_and_none_from_before_softness_is_reused():
+    assert Photo(network=False).key != "photo-073004fe91e6"  # as release 0.1.0 stored it
     assert Photo().key == Photo(network=True).key != Photo(network=False).key
 
 

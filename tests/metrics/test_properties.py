@@ -14,6 +14,12 @@ from tests.support.pictures import blurred, crop, noisy
 FULL_REFERENCE = [name for name, kind in METRICS.items() if kind.about.needs_reference]
 
 
+@pytest.fixture(autouse=True)
+def _weights(request):
+    if getattr(request.node, "callspec", None) and request.node.callspec.params.get("name") == "embedding":
+        request.getfixturevalue("weights")
+
+
 def score(name, reference, copy, **options):
     return getattr(iqa_dask, name)(*([reference] * (name in FULL_REFERENCE)), copy, **options)
 
@@ -46,7 +52,7 @@ def test_odd_input_gives_a_number_or_a_reason(name, shape, channels, fills):
         for fill in fills
     ]
     try:
-        assert not np.isnan(score(name, *arrays))
+        assert not np.isnan(score(name, *arrays)).any()
     except iqa_dask.UsageError as error:
         assert min(shape) <= METRICS[name].about.smallest or "flat" in str(error)
         assert name in str(error)
@@ -56,7 +62,7 @@ def test_odd_input_gives_a_number_or_a_reason(name, shape, channels, fills):
 @pytest.mark.parametrize("level", [0, 128, 255])
 def test_constant_images(name, level):
     flat = np.full((170, 170, 3), level, np.uint8)
-    if name == "sparq":
+    if name in ("sparq", "sharpness"):
         with pytest.raises(iqa_dask.UsageError, match="flat"):
             score(name, flat, flat)
     else:
@@ -68,9 +74,9 @@ def test_types_and_layouts_agree_and_inputs_are_untouched(name):
     pair = crop(1, 171, 183), noisy(crop(1, 171, 183), 8)
     before, expected = [one.copy() for one in pair], score(name, *pair)
     assert score(name, *(one.astype(np.uint16) * 257 for one in pair)) == approx(expected, rel=1e-5)
-    assert score(name, *(one / 255 for one in pair), data_range=1) == expected
-    assert score(name, *map(np.asfortranarray, pair)) == expected
-    assert score(name, *(one.repeat(2, axis=1)[:, ::2] for one in pair)) == expected
+    assert np.array_equal(score(name, *(one / 255 for one in pair), data_range=1), expected)
+    assert np.array_equal(score(name, *map(np.asfortranarray, pair)), expected)
+    assert np.array_equal(score(name, *(one.repeat(2, axis=1)[:, ::2] for one in pair)), expected)
     greys = [one[..., 1] for one in pair]
     assert score(name, *greys) == approx(score(name, *(np.dstack([one] * 3) for one in greys)), rel=1e-5)
     assert all(one.flags.writeable and (one == kept).all() for one, kept in zip(pair, before, strict=True))

@@ -28,7 +28,7 @@ def compare_cluster(reader: Reader, rules: Rules, rows: Sequence[Row]) -> list[d
     fits_in_memory = sum(row["image_size"] for row in rows) < _MAX_HELD_BYTES
 
     def read(place: int) -> Content:
-        content = held.get(place) or _read(reader, rows[place])
+        content = held.get(place) or read_unchanged(reader, rows[place])
         if fits_in_memory:
             held[place] = content
         return content
@@ -43,26 +43,26 @@ def compare_cluster(reader: Reader, rules: Rules, rows: Sequence[Row]) -> list[d
         return Provenance.of(data, Opened(data, rules))
 
     members = [describe(row) for row in sorted(rows, key=lambda row: row["rank"])]
-    return _records(rows, list(sort_cluster(members, Judge(provenance))))
+    return as_records(rows, list(sort_cluster(members, Judge(provenance))))
 
 
 def compare_bytes(reader: Reader, rules: Rules, rows: Sequence[Row]) -> list[dict[str, Any]]:
     """Say of two files with payloads of one size in how many bytes those differ, if that looks like rot."""
-    one, other = (np.frombuffer(Inventory(bytes(_read(reader, row).data)).payload, np.uint8) for row in rows)
+    one, other = (np.frombuffer(Inventory(bytes(read_unchanged(reader, row).data)).payload, np.uint8) for row in rows)
     differs = one != other
     count = int(np.count_nonzero(differs))
     stretch = len(differs) - int(differs.argmax()) - int(differs[::-1].argmax())
     is_one_sector = stretch <= _SECTOR and len(differs) >= _MIN_SECTORS * _SECTOR
     why = counted(count, "byte") if count <= _FEW_BYTES or is_one_sector else ""
-    return _records(rows, [MemberVerdict(place, place, place, why) for place in range(2)])
+    return as_records(rows, [MemberVerdict(place, place, place, why) for place in range(2)])
 
 
-def _read(reader: Reader, row: Row) -> Content:
+def read_unchanged(reader: Reader, row: Row) -> Content:
     content = fetch_one(reader, file_of(row, "image"))
     if content.sha256 != row["sha256"]:
         raise changed()
     return content
 
 
-def _records(rows: Sequence[Row], verdicts: Sequence[MemberVerdict]) -> list[dict[str, Any]]:
+def as_records(rows: Sequence[Row], verdicts: Sequence[MemberVerdict]) -> list[dict[str, Any]]:
     return [{"digest": rows[0]["digest"], **verdict._asdict()} for verdict in verdicts]

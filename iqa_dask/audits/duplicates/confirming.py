@@ -1,10 +1,11 @@
 """Having the workers read groups of candidates, and keeping their verdicts for the next audit."""
 
 import logging
+import pkgutil
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import groupby
-from typing import Any, Literal
+from typing import Any
 
 import pyarrow as pa
 
@@ -16,6 +17,7 @@ from iqa_dask.tables import TEXT
 from iqa_dask.text import counted
 
 Row = Mapping[str, Any]
+CLUSTER_TASKS = "iqa_dask.audits.duplicates.cluster_tasks"
 VERDICTS = pa.schema({"digest": TEXT, "place": pa.int64(), "keeper": pa.int64(), "head": pa.int64(), "why": TEXT})
 """Of each member of a cluster, by its place there. They hold for as long as the cluster has the same `digest`."""
 _FILES_PER_TASK = 12
@@ -31,9 +33,10 @@ class Confirmer:
         self._earlier = earlier
         self.verdicts = job.database.create_table("verdicts", VERDICTS)
 
-    def confirm(self, members: Table, task: Literal["compare_cluster", "compare_bytes"], suspicion: str) -> Table:
-        """Get verdicts on these members of clusters, from a function of `cluster_tasks`, and return all so far.
+    def confirm(self, members: Table, task: str, suspicion: str) -> Table:
+        """Get verdicts on these members of clusters, and return all so far.
 
+        `task` is a function as `module:name`, so that it is loaded, with SciPy, only if there is something to compare.
         A cluster that cannot be compared gets none, so none of its files is waste, and the next audit tries again.
         """
         database = members.database
@@ -48,8 +51,6 @@ class Confirmer:
         return self.verdicts
 
     def _compare(self, pending: Table, task: str, suspicion: str) -> None:
-        from iqa_dask.audits.duplicates import cluster_tasks  # which loads SciPy
-
         log.info(f"Comparing {counted(len(pending), 'file')} that {suspicion}.")
         waiting: list[dict[str, Any]] = []
         unconfirmed = 0
@@ -67,7 +68,7 @@ class Confirmer:
                 waiting.clear()
 
         job = self._job
-        compare = partial(getattr(cluster_tasks, task), job.corpus.reader, job.rules)
+        compare = partial(pkgutil.resolve_name(task), job.corpus.reader, job.rules)
         job.runner.map("Comparing it", compare, _batches(pending), take, progress=job.runner.progress(len(pending)))
         self.verdicts.append(pa.Table.from_pylist(waiting, VERDICTS))
         if unconfirmed:

@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from iqa_dask.audits.duplicates.confirming import Confirmer
+from iqa_dask.audits.duplicates.confirming import CLUSTER_TASKS, Confirmer
 from iqa_dask.corpus.corpus import FILE_COLUMNS
 from iqa_dask.database.connection import Table
 from iqa_dask.images.inventory.sketch import LAYOUT, RUNS, STRIPES
@@ -29,7 +29,7 @@ def find_conflicts(rows: ScoredRows, present: Table, confirmer: Confirmer) -> Ta
         )""",
     )
     members = _members(rows, present, distinct)
-    verdicts = confirmer.confirm(members, "compare_bytes", "may have a rotted twin")
+    verdicts = confirmer.confirm(members, f"{CLUSTER_TASKS}:compare_bytes", "may have a rotted twin")
     conflicts = database.create_table_as(
         "conflicts",
         f"""SELECT twin.row, min(other.image) AS other, arg_min(why, other.image) AS why

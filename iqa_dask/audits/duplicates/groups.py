@@ -5,7 +5,7 @@ group, since none of them can be trusted to keep the others.
 """
 
 from iqa_dask.audits.duplicates.candidates import IS_UNDEVELOPED, find_clusters, find_twins
-from iqa_dask.audits.duplicates.confirming import Confirmer
+from iqa_dask.audits.duplicates.confirming import CLUSTER_TASKS, Confirmer
 from iqa_dask.audits.duplicates.conflicts import find_conflicts
 from iqa_dask.audits.duplicates.standings import Standings
 from iqa_dask.database.connection import Table
@@ -18,6 +18,8 @@ _STEM = r"regexp_replace(lower(image), '\.[^./]*$', '')"
 class Duplicates:
     """`table` has `CSV_COLUMNS` for each member of a group, and its `row`, `score` and `has_twin`.
 
+    `is_fixed` is true for a twin that must stay where it is.
+
     A member is waste if it is a `copy_of` another. That other is never a copy itself.
     """
 
@@ -28,13 +30,9 @@ class Duplicates:
         self._present = f"(FROM {present} ANTI JOIN {self.conflicts} USING (row) WHERE NOT is_other)"
         twins = find_twins(self._present, standings, rows)
         members = find_clusters(self._present, twins, standings, rows)
-        self._verdicts = confirmer.confirm(members, "compare_cluster", "may be copies of each other")
+        self._verdicts = confirmer.confirm(members, f"{CLUSTER_TASKS}:compare_cluster", "may be copies of each other")
         self.table = self._grouped(self._with_raw_files(self._families(members, twins), twins), twins, members)
         standings.warn_of_gaps()
-
-    @property
-    def wasted_bytes(self) -> int:
-        return int(self._database.fetch_value(f"SELECT coalesce(sum(bytes), 0) FROM {self.table} WHERE copy_of <> ''"))
 
     def _families(self, members: Table, twins: Table) -> Table:
         """Give each original `row` that may be in a group the rows of its `keeper` and its `head`, and `why`."""
@@ -103,7 +101,7 @@ class Duplicates:
                 SELECT file.row, head, keeper, own.image, own.bytes, own.width, own.height, own.score, kept.image
                     AS kept,
                     file.row = head AS keep, file.row <> original AS has_twin,
-                    nullif(must_stay, '') AS why_first,
+                    nullif(must_stay, '') AS why_first, coalesce(must_stay <> '', false) OR is_linked AS is_fixed,
                     CASE WHEN file.row = keeper THEN why
                         WHEN must_stay <> '' THEN must_stay
                         WHEN is_linked THEN 'it has other names, so deleting it would free nothing'
@@ -131,7 +129,8 @@ class Duplicates:
                     WHEN own_kind = 'exact' THEN 'the same bytes'
                     ELSE coalesce(why_related, why)
                 END AS why,
-                if(own_kind = 'related', '', kept) AS copy_of, bytes, width, height, row, score, has_twin
+                if(own_kind = 'related', '', kept) AS copy_of, bytes, width, height, row, score, has_twin,
+                is_fixed
             FROM with_kinds JOIN of_groups USING (head)
             ORDER BY head, keeper <> head, keeper, row <> keeper, own_kind, image""",
         )

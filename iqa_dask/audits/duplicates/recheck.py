@@ -5,42 +5,61 @@ Nor may the copy have gained a companion, or have become part of a bag.
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import lru_cache
 from typing import Any
 
-from iqa_dask.audits.protection import UNSEEN, Surroundings
+from iqa_dask.audits.protection import PROTECTED, UNSEEN, Globs, Surroundings
 from iqa_dask.corpus.places import Place
+from iqa_dask.corpus.shard_formats import shard_of
 from iqa_dask.options.declaration import Pairs
 from iqa_dask.storage.base import BadFileError, DeniedError, MissingError
+from iqa_dask.storage.location import Location
 
 _KEEPERS_CACHED = 1000
 
 
 class CopyChecker:
-    def __init__(self, place: Place, storage_options: Pairs | None, has_inventories: bool) -> None:
+    """`changed_shards` is None unless the audit is of shards."""
+
+    def __init__(
+        self,
+        place: Place,
+        storage_options: Pairs | None,
+        has_inventories: bool,
+        protect: Sequence[str],
+        changed_shards: Collection[str] | None,
+    ) -> None:
         self._has_inventories = has_inventories
         self._surroundings = Surroundings()
+        self._protected = Globs(protect)
         self._place = place
         self._storage_options = storage_options
+        self._changed_shards = changed_shards
         self._is_keeper_intact = lru_cache(maxsize=_KEEPERS_CACHED)(self._is_unchanged)
 
     def find_doubts(self, rows: Sequence[Mapping[str, Any]], pool: Executor) -> Iterator[str]:
-        """Say why each file must not be listed after all. That is nothing for one that is not listed as a copy."""
-        copies = (row["image"] for row in rows if row["keeper"] is not None)
-        reasons = self._surroundings.reasons_to_stay(
-            {one: self._place.file(one, self._storage_options) for one in copies}
-        )
+        """Say why each file must not be listed after all. That is nothing for one that has no keeper."""
+        copies = (row["image"] for row in rows if row["is_waste"] and not self.shard_of(row["image"]))
+        reasons = self._surroundings.reasons_to_stay({one: self._file(one) for one in copies})
         return pool.map(lambda row: self._find_doubt(row, reasons.get(row["image"], "")), rows)
+
+    def why_fixed(self, name: str) -> str:
+        """Say why a file must not be moved, whatever its findings, or nothing."""
+        if self.shard_of(name):
+            return "it is a member of a shard, which only `filter` rewrites"
+        file = self._file(name)
+        return PROTECTED if self._protected.cover(name, file) else self._surroundings.enclosure_of(file)
+
+    def shard_of(self, name: str) -> str:
+        return "" if self._changed_shards is None else shard_of(name)
 
     def _find_doubt(self, row: Mapping[str, Any], must_stay: str) -> str:
         if row["keeper"] is None:
             return ""
-        if must_stay:
-            return UNSEEN if must_stay == UNSEEN else "the copy has a companion, or is in a bag or a library"
-        if not self._has_inventories and row["sha256"] != row["keeper_sha256"]:
-            return "an earlier release compared only the pixels; audit the archive again"
+        if row["is_waste"] and (doubt := self._doubt_of_waste(row, must_stay)):
+            return doubt
         if not row["is_keeper_sound"]:
             return "the keeper is damaged, corrupted or unreadable"
         if not self._is_unchanged(row["image"], row["bytes"], row["stamp"]):
@@ -51,8 +70,20 @@ class CopyChecker:
             return "the keeper has become a link to the copy"
         return ""
 
+    def _doubt_of_waste(self, row: Mapping[str, Any], must_stay: str) -> str:
+        if must_stay:
+            return UNSEEN if must_stay == UNSEEN else "the copy has a companion, or is in a bag or a library"
+        if not self._has_inventories and row["sha256"] != row["keeper_sha256"]:
+            return "an earlier release compared only the pixels; audit the archive again"
+        return "the keeper is among these files too" if row["is_keeper_chosen"] else ""
+
+    def _file(self, name: str) -> Location:
+        return self._place.file(name, self._storage_options)
+
     def _is_unchanged(self, name: str, size: int, stamp: int, sha256: bytes | None = None) -> bool:
-        file = self._place.file(name, self._storage_options)
+        if shard := self.shard_of(name):
+            return shard not in (self._changed_shards or ())
+        file = self._file(name)
         try:
             entry = file.stat()
             if entry is None or (entry.size, entry.stamp) != (size, stamp):

@@ -94,12 +94,15 @@ def open_pack(database: Database, store: Location, selection: Selection) -> Corp
         rows.append(_as_rows(piece))
         if carried is not None:
             carried.append(piece.select(others.names))
+    has_references = database.fetch_value(f"SELECT count(reference) + count(pair_status) > 0 FROM {rows}")
+    return Corpus(rows, reader_of(store), has_references, carried, index.skipped)
+
+
+def reader_of(store: Location) -> PackReader:
     try:
-        metadata = zarr.open_array(ZarrStore(store), path=BYTES, zarr_format=3).metadata
+        return PackReader(store, zarr.open_array(ZarrStore(store), path=BYTES, zarr_format=3).metadata)
     except (ValueError, KeyError, TypeError, FileNotFoundError) as error:
         raise UsageError(f"{store / BYTES}/zarr.json is missing or damaged; restore it, or pack anew.") from error
-    has_references = database.fetch_value(f"SELECT count(reference) + count(pair_status) > 0 FROM {rows}")
-    return Corpus(rows, PackReader(store, metadata), has_references, carried, index.skipped)
 
 
 def _as_rows(index: pa.Table) -> pa.Table:

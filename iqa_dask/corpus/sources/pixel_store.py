@@ -105,13 +105,22 @@ class PixelReader(Reader):
         return self.decoded(file.side, cache.get((file.side, first), step * file.size, load)[file.at - first])
 
 
-def open_pixel_store(database: Database, store: Location, selection: Selection, data_range: float | None) -> Corpus:
+def reader_of(store: Location, allow_missing: bool) -> PixelReader:
+    return PixelReader(store, {side: array.metadata for side, array in _open(store)[1].items()}, allow_missing)
+
+
+def _open(store: Location) -> tuple[Any, dict[str, Any]]:
+    """Open the group, and the array of each side that it has."""
     try:
         with parsing():
             group: Any = zarr.open_group(ZarrStore(store), mode="r+", use_consolidated=False)
-            arrays = {side: group[name] for side, name in _ARRAYS.items() if side == "image" or name in group}
+            return group, {side: group[name] for side, name in _ARRAYS.items() if side == "image" or name in group}
     except CorruptError:
         raise UsageError(f"{store} is not a zarr group with an array named 'distorted'; add one.") from None
+
+
+def open_pixel_store(database: Database, store: Location, selection: Selection, data_range: float | None) -> Corpus:
+    group, arrays = _open(store)
     for side, array in arrays.items():
         _check(array, f"'{_ARRAYS[side]}' in {store}", arrays["image"].shape[0], data_range)
     reader = PixelReader(

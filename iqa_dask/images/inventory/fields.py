@@ -44,6 +44,17 @@ TOPICS = {
 }
 
 
+class LongValue(str):
+    """Compares as the hash of a long value, whose `start` is kept for people to read."""
+
+    start: str
+
+    def __new__(cls, text: str) -> "LongValue":
+        digest = super().__new__(cls, xxh3_64_hexdigest(text.encode(errors="surrogatepass")))
+        digest.start = text[: 20 * _LONGEST_VALUE]
+        return digest
+
+
 class Field(NamedTuple):
     name: str
     value: str
@@ -82,7 +93,7 @@ def said(name: str, value: str | bytes) -> Iterator[Field]:
     elif name.startswith("Subsec"):
         yield Field(name, text.rstrip("0") or "0")
     elif len(text) > _LONGEST_VALUE and name != KEYWORDS:
-        yield Field(name, xxh3_64_hexdigest(text.encode(errors="surrogatepass")))
+        yield Field(name, LongValue(text))
     else:
         yield Field(name, text)
 

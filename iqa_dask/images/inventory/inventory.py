@@ -98,10 +98,18 @@ def inventory_column(inventory: Inventory) -> str:
     record = {
         "parts": inventory.items,
         "says": [topic for topic in TOPICS if topic in topics],
-        "taken": ".".join([*inventory.values(CAPTURE_TIME)[:1], *inventory.values(FRACTION)[:1]]),
+        "taken": taken_column(inventory),
     }
     return json.dumps(record, separators=(",", ":"))
 
 
 def sketch_column(inventory: Inventory) -> bytes:
     return sketch_of(inventory.payload) if inventory.data else b""
+
+
+def taken_column(inventory: Inventory) -> str:
+    return ".".join([*inventory.values(CAPTURE_TIME)[:1], *inventory.values(FRACTION)[:1]])
+
+
+def camera_column(inventory: Inventory) -> str:
+    return " ".join(value for name in ("Make", "Model", "BodySerialNumber") for value in inventory.values(name)[:1])

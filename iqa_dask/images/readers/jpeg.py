@@ -60,6 +60,7 @@ def open_jpeg(data: bytes) -> Header:
         profile=profile,
         colours=exif_colours(exif),
         peak=2**frame.bits - 1,
+        shrinks_by_blocks=is_ordinary and channels < 4,
         cmyk=channels == 4,
         several_frames=bool(bodies(jpeg.ICC, b"MPF\0")),
     )

@@ -8,13 +8,16 @@ from typing import Any
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.errors import UsageError
-from iqa_dask.metrics.base import Info, Parts, Score, TrainedMetric
+from iqa_dask.metrics.base import Info, Metric, Parts, Score, TrainedMetric
+from iqa_dask.metrics.embedding import Embedding
 from iqa_dask.metrics.photo import handmade, pretrained
-from iqa_dask.metrics.picture import Picture
+from iqa_dask.metrics.photo.softness import capped_by_sharpness
+from iqa_dask.metrics.picture import Picture, detail_factor
+from iqa_dask.metrics.sharpness import Sharpness, detail_parts
+from iqa_dask.metrics.viewing import VIEW, near_view, view_factor
 from iqa_dask.models.file import Model, shipped
 from iqa_dask.models.head import is_head
 
-_LEFT_TO_LANCZOS = 1.5
 _LOW_RESOLUTION = 400 * 400
 
 
@@ -29,8 +32,9 @@ class Photo(TrainedMetric):
         range=(0, 100),
         cost=25,
         smallest=16,
+        version=2,
         needs_reference=False,
-        view=pretrained.VIEW,
+        view=VIEW,
         note_column="photo_causes",
         note_is_cause=True,
         label_column="photo_kind",
@@ -76,27 +80,31 @@ class Photo(TrainedMetric):
     def poor_below(self) -> float:
         return float(self.trained.arrays["poor_below"])
 
+    @property
+    def by_products(self) -> tuple[Metric, ...]:
+        return (Sharpness(), Embedding()) if self.needs_backbone else (Sharpness(),)
+
     def halo(self, shape: Shape) -> int:
-        return self._box_factor(shape)
+        return max(view_factor(shape, self._view), detail_factor(shape))
 
     def measure(self, reference: Picture, distorted: Picture, context: None) -> Parts:
-        factor = self._box_factor(distorted.shape)
-        return (distorted.downscaled(factor, mirror=True) if factor > 1 else Picture(distorted.own(distorted.pixels)),)
+        return distorted.derive(near_view, self._view), *detail_parts(distorted)
 
     def pool(self, *parts: Any) -> Score:
+        small, *detail = parts
         judged = pretrained.judged if self.needs_backbone else handmade.judged
-        return judged(self.trained, *parts)
+        return capped_by_sharpness(judged(self.trained, small), self.poor_below, *detail)
 
     def features(self, image: Picture) -> Array:
         """Compute what `train` fits a model to."""
         self.check(image.shape)
         features = pretrained.features if self.needs_backbone else handmade.features
-        return features(*self.measure(image, image, None))
+        return features(near_view(image, self._view))
 
-    def _box_factor(self, shape: Shape) -> int:
+    @property
+    def _view(self) -> int:
         assert self.info.view
-        factor = int((shape[0] * shape[1] / self.info.view) ** 0.5 / _LEFT_TO_LANCZOS)
-        return max(min(factor, min(shape) // handmade.SHORTEST_SIDE), 1)
+        return self.info.view
 
 
 _HANDMADE = replace(Photo.about, view=handmade.VIEW)

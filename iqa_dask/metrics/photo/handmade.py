@@ -9,11 +9,11 @@ from iqa_dask.metrics.base import Score
 from iqa_dask.metrics.photo import scene
 from iqa_dask.metrics.photo.faults import FAULTS, causes, ceiling, severities
 from iqa_dask.metrics.picture import Picture
+from iqa_dask.metrics.viewing import SHORTEST_SIDE
 from iqa_dask.models.file import Model
 from iqa_dask.models.regressor import check_regressor, predict
 
 VIEW = 512 * 512
-SHORTEST_SIDE = 96
 FEATURE_COUNT = len(nferm.FEATURES) + scene.COUNT
 
 

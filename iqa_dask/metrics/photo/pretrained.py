@@ -4,23 +4,22 @@ from functools import lru_cache
 
 import numpy as np
 
-from iqa_dask.arrays import Array, Shape
+from iqa_dask.arrays import Array
 from iqa_dask.errors import UsageError
-from iqa_dask.kernels.resample import resized
 from iqa_dask.metrics.base import Score
 from iqa_dask.metrics.photo.faults import compression, noise
 from iqa_dask.metrics.photo.handmade import view_of
 from iqa_dask.metrics.photo.scene import Scene
 from iqa_dask.metrics.picture import Picture
+from iqa_dask.metrics.viewing import SMALLEST_VIEW, backbone_pass
 from iqa_dask.models import head
-from iqa_dask.models.backbone.network import BACKBONE, PATCH, TAPS, WIDTH
+from iqa_dask.models.backbone.network import TAPS, WIDTH
 from iqa_dask.models.file import Model
 
 FAULTS = ("shaken", "blurred", "noisy", "too dark", "blown out", "heavily compressed")
 """A severity is 0 where one is absent, 1 where it is plain, and 2 at worst."""
 PHOTOGRAPH = "photograph"
 KINDS = (PHOTOGRAPH, "screenshot", "document", "graphic")
-VIEW, _SMALLEST_VIEW = 224 * 224, 168 * 168  # at 280 it takes half as long again, and gains under 0.005
 RECIPE = 1  # of the features; a head records which it was fitted to
 _SHARES = np.array([0.005, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 0.995])
 _TONES = 2 * len(_SHARES) + 7
@@ -39,8 +38,8 @@ def check_model(model: Model) -> None:
 
 
 def features(decoded: Picture) -> Array:
-    view = resized(decoded.eight_bit.rgb, _view_shape(decoded.shape))
-    return np.concatenate([*map(_pooled, BACKBONE.tokens(view)), _tone(view)])
+    view, tokens = decoded.derive(backbone_pass)
+    return np.concatenate([*map(_pooled, tokens), _tone(view)])
 
 
 def emphasis() -> Array:
@@ -64,7 +63,7 @@ def judged(model: Model, decoded: Picture) -> Score:
         severities[0, _NOISY] = np.clip(measured, severities[0, _NOISY], _PLAIN)
     if kind != PHOTOGRAPH:
         severities[:] = 0
-    if 2 * decoded.plane.size < _SMALLEST_VIEW:  # enlarging has blurred it
+    if 2 * decoded.plane.size < SMALLEST_VIEW:  # enlarging has blurred it
         severities[:, [_SHAKEN, _BLURRED]] = 0
     value = float(head.opinions(arrays, points, severities)[0])
     causes = [FAULTS[at] for at in np.argsort(-severities[0]) if severities[0, at] >= WORTH_NAMING]
@@ -88,14 +87,6 @@ def _is_blank(decoded: Picture) -> bool:
     factor = max(round(min(decoded.shape) / 64), min(min(decoded.shape) // 4, 8), 1)
     coarse = decoded.downscaled(factor, mirror=True).pixels
     return all(np.ptp(coarse[..., channel]) < 8 for channel in range(coarse.shape[2]))
-
-
-def _view_shape(shape: Shape) -> Shape:
-    """In whole patches. An image that is smaller than the view keeps its size, since enlarging would blur it."""
-    patches = min(max(shape[0] * shape[1], _SMALLEST_VIEW), VIEW) / PATCH**2
-    shorter = max(round((patches * min(shape) / max(shape)) ** 0.5), 1)
-    sides = PATCH * shorter, PATCH * round(patches / shorter)
-    return sides if shape[0] <= shape[1] else sides[::-1]
 
 
 def _pooled(tokens: Array) -> Array:

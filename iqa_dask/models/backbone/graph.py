@@ -25,7 +25,8 @@ def build_graph(tensors: Mapping[str, Array], taps: Sequence[int], is_quantised:
 
     Its inputs are `patches`, and the matrices `down` and `across` that interpolate the positions onto their grid.
 
-    Its outputs are the tokens after each of the blocks `taps`, counted from 1, each token with mean 0 and variance 1.
+    Its outputs are the tokens after each of the blocks `taps`, counted from 1, each token with mean 0 and variance 1;
+    and then the scale and the bias that the network applies to the last of those.
     """
     graph = _Graph(tensors, is_quantised)
     tokens, outputs = graph.embedded(), []
@@ -33,7 +34,8 @@ def build_graph(tensors: Mapping[str, Array], taps: Sequence[int], is_quantised:
         tokens = graph.block(tokens, f"encoder.layer.{number - 1}")
         if number in taps:
             outputs.append(graph.node("LayerNormalization", tokens, np.ones(WIDTH, np.float32), epsilon=1e-6))
-    return graph.serialised(["patches", "down", "across"], outputs)
+    last_layer = graph.node("Identity", np.stack([tensors["layernorm.weight"], tensors["layernorm.bias"]]))
+    return graph.serialised(["patches", "down", "across"], [*outputs, last_layer])
 
 
 class _Graph:

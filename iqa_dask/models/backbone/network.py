@@ -24,6 +24,7 @@ class Backbone:
         self._weights: Path | None = None
         self._graph: bytes | None = None
         self._session: Any = None
+        self._last_layer: Any = None
         self._lock = threading.RLock()
 
     def use_weights(self, file: Path) -> None:
@@ -48,7 +49,13 @@ class Backbone:
         by_patch = pixels.reshape(rows, PATCH, columns, PATCH, 3).transpose(0, 2, 4, 1, 3).reshape(-1, 3, PATCH**2)
         patches = (by_patch / np.float32(255) - _MEAN[:, None]) / _DEVIATION[:, None]
         inputs = {"patches": patches.reshape(1, rows * columns, -1), "down": _cubic(rows), "across": _cubic(columns)}
-        return [tokens[0] for tokens in self._started().run(None, inputs)]
+        *tokens, self._last_layer = self._started().run(None, inputs)
+        return [of_block[0] for of_block in tokens]
+
+    def output_of(self, token: Array) -> Array:
+        """Apply the network's last scale and bias to one of the last block's `tokens`."""
+        scale, bias = self._last_layer
+        return np.asarray(token * scale + bias)
 
     def _built(self) -> bytes:
         if self._weights is None:

@@ -1,9 +1,8 @@
-"""The conditions of `export --where`. What cannot be parsed is refused, and never taken for a value."""
+"""The plain form of a condition: a column, a sign, and a value that needs no quotes, as in `txt=a red car`."""
 
-import logging
 import operator
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from functools import partial
 
@@ -13,16 +12,16 @@ import pyarrow.compute as pc
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.results.columns import STATUSES
 from iqa_dask.tables import ArrowColumn, among, mapped, vector_size
-from iqa_dask.text import counted
 
-Slices = Callable[[], Iterable[pa.Table]]
+ReadColumns = Callable[[Sequence[str]], Iterable[pa.Table]]
+"""Reads a whole table in slices, which have at least the named columns."""
 Test = Callable[[ArrowColumn], ArrowColumn]
 
 _FORM = re.compile(r"\s*([^<>=!]+?)\s*(>=|<=|!=|==?|>|<)\s*(\S.*?)\s*")
 _QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
-_LIKE_SYNTAX = re.compile(r"[<>=|&;,*]|^[~(\[]|\b(and|or|not|in|like)\s", re.IGNORECASE)
+_LIKE_SYNTAX = re.compile(r"[<>=|&;,*]|^[~(\['\"`]|\b(and|or|not|in|like)[\s(]", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.IGNORECASE)
-_COMPARISONS = {
+COMPARISONS = {
     ">=": ("greater_equal", operator.ge),
     "<=": ("less_equal", operator.le),
     ">": ("greater", operator.gt),
@@ -31,35 +30,25 @@ _COMPARISONS = {
     "==": ("equal", operator.eq),
     "!=": ("not_equal", operator.ne),
 }
-_EXAMPLES = "'photo>=50' or 'status=ok,poor=false'"
-log = logging.getLogger(__name__)
 
 
-class Filter:
-    """A row must meet every condition. One that lacks a score meets none on it.
+def plain_conditions(text: str, schema: pa.Schema, read: ReadColumns) -> list[tuple[str, str, Test]] | None:
+    """Return the text, the column and the test of each condition, or None unless all have the plain form."""
+    try:
+        return [(part.strip(), *_parse_condition(part, schema, read)) for part in _split(text)]
+    except UsageError:
+        return None
 
-    `slices` reads the table, which settles whether a text that looks like syntax is a value.
-    """
 
-    def __init__(self, texts: str | Sequence[str], schema: pa.Schema, slices: Slices) -> None:
-        given = [texts] if isinstance(texts, str) else texts
-        self._conditions = [_parse_condition(part, schema, slices) for text in given for part in _split(text)]
+def value_test(field: pa.Field, sign: str, value: str) -> Test:
+    """Make the test of a column against a value as it is written."""
+    if field.name == "status" and value not in STATUSES:
+        raise unknown("status", value, STATUSES)
+    return _text_test(sign, value) if is_text(field.type) else _number_test(field.name, field.type, sign, value)
 
-    def apply(self, slices: Iterable[pa.Table]) -> Iterator[pa.Table]:
-        """Yield the rows that meet it, and then warn of an outcome that can hardly have been meant."""
-        kept = unscored = 0
-        for rows in slices:
-            for title, test in self._conditions:
-                rows = rows.filter(test(rows[title]))
-            kept += len(rows)
-            unscored += int((~among(rows["status"], "ok", "partial")).sum())
-            yield rows
-        titles = {title for title, _ in self._conditions}
-        if titles and not kept:
-            log.warning("No row meets --where.")
-        if unscored and "poor" in titles and "status" not in titles:
-            files = counted(unscored, "row that is kept has", "rows that are kept have")
-            log.warning(f"{files} no score, and only for that is not poor; add --where status=ok.")
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
 
 
 def _split(text: str) -> list[str]:
@@ -69,31 +58,23 @@ def _split(text: str) -> list[str]:
     return [text[start + 1 : stop] for start, stop in zip([-1, *commas], [*commas, len(text)], strict=True)]
 
 
-def _parse_condition(text: str, schema: pa.Schema, slices: Slices) -> tuple[str, Test]:
-    if not (found := _FORM.fullmatch(text)):
-        raise UsageError(f"--where '{text}' is not a condition; write it in quotes, like {_EXAMPLES}.")
+def _parse_condition(text: str, schema: pa.Schema, read: ReadColumns) -> tuple[str, Test]:
+    found = _FORM.fullmatch(text)
+    if not found or found[1] not in schema.names or vector_size(schema.field(found[1])):
+        raise UsageError("It names no column of single values.")
     title, sign, written = found.groups()
-    if title not in schema.names:
-        raise unknown("--where column", title, schema.names)
-    if vector_size(schema.field(title)):
-        raise UsageError(f"--where compares single values, and {title} is a vector; choose another column.")
     is_quoted = bool(_QUOTED.fullmatch(written))
     value = written[1:-1] if is_quoted else written
-    kind = schema.field(title).type
-    is_text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    # What looks like syntax is a value only if some row has it.
     may_be_syntax = not is_quoted and _LIKE_SYNTAX.search(value)
-    if may_be_syntax and not (is_text and any(among(rows[title], value).any() for rows in slices())):
-        raise UsageError(
-            f"--where '{text}' is not one condition; separate conditions by commas, like {_EXAMPLES}, "
-            "and put quotes around a value that has such words or signs."
-        )
-    if title == "status" and value not in STATUSES:
-        raise unknown("status", value, STATUSES)
-    return title, _text_test(sign, value) if is_text else _number_test(title, kind, sign, value)
+    field = schema.field(title)
+    if may_be_syntax and not (is_text(field.type) and any(among(rows[title], value).any() for rows in read([title]))):
+        raise UsageError("It is more than one condition.")
+    return title, value_test(field, sign, value)
 
 
 def _text_test(sign: str, value: str) -> Test:
-    name, compare = _COMPARISONS[sign]
+    name, compare = COMPARISONS[sign]
     if name in ("equal", "not_equal") or not _NUMBER.fullmatch(value):
         return partial(_compared, name, pa.scalar(value))
 
@@ -107,7 +88,7 @@ def _text_test(sign: str, value: str) -> Test:
 
 
 def _number_test(title: str, kind: pa.DataType, sign: str, value: str) -> Test:
-    name, compare = _COMPARISONS[sign]
+    name, compare = COMPARISONS[sign]
     if pa.types.is_boolean(kind):
         if value.lower() not in ("true", "false"):
             raise UsageError(f"--where compares {title} with true or false, not '{value}'.")

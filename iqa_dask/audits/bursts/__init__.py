@@ -1,0 +1,1 @@
+"""Bursts: frames that one camera took of one view within seconds, and which of them is best."""

@@ -1,0 +1,1 @@
+"""The web application: pages made on the server from stored results, and pictures made on demand."""

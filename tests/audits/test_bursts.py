@@ -1,0 +1,68 @@
+"""Bursts, and the series that only look like them."""
+
+import csv
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from tests.audits.archives import listed
+from tests.support.cases import image
+from tests.support.pictures import as_bytes, blurred, noisy, save
+from tests.support.tagging import exif
+
+TAKEN, FRACTION, BIAS = 36867, 37521, 37380
+
+
+def shoot(file, pixels, second, camera="A", minute=0, **tags):
+    below = {TAKEN: f"2024:05:01 10:{minute + second // 60:02}:{second % 60:02}"}
+    below |= {globals()[name.upper()]: value for name, value in tags.items()}
+    save(file, noisy(pixels, 1, seed=second), quality=92, exif=exif({271: "Maker", 272: camera}, below))
+
+
+def bursts():
+    found = defaultdict(dict)
+    with Path("audits/latest/bursts.csv").open() as file:
+        for row in csv.DictReader(file):
+            found[row["burst"]][row["image"]] = row["best"] == "true"
+    return list(found.values())
+
+
+def test_only_clearly_softer_frames_of_true_bursts_are_outdone(archive, cli, quickly):
+    scene = image("coffee")
+    frame, soft = scene[:360, :400], blurred(scene[:360, :400], 2)
+    for second, pixels in enumerate((soft, scene[4:364, 6:406], blurred(scene[:360, 3:403], 0.3))):
+        shoot(archive / f"burst{second}.jpg", pixels, second)
+    (archive / "burst1 copy.jpg").write_bytes((archive / "burst1.jpg").read_bytes())
+    shoot(archive / "another camera.jpg", soft[:, ::-1], 1, camera="B")
+    shoot(archive / "later.jpg", soft[::-1], 40)
+    half = np.arange(400)[:, None] < 200
+    series = {
+        "exposure": [as_bytes(soft * 0.6), frame, as_bytes(soft * 1.4)],
+        "focus": [np.where(half, frame, soft), np.where(half, soft, frame), soft],
+        "panorama": [soft, scene[:360, 100:500], blurred(scene[:360, 200:], 2)],
+    }
+    for minute, (name, frames) in enumerate(series.items(), 1):
+        for second, pixels in enumerate(frames):
+            shoot(archive / f"{name}{second}.jpg", pixels, second, minute=5 * minute)
+    for second in range(3):
+        shoot(archive / f"bias{second}.jpg", (soft, frame)[second % 2], second, minute=20, bias=(second - 1) / 3)
+    for step in range(6):
+        shoot(archive / f"lapse{step}.jpg", (soft, frame)[step % 2], 3 * step, minute=30)
+
+    assert "1 frame is outdone" in cli("audit", archive, "--out", "audits").out
+    assert bursts() == [{"burst0.jpg": False, "burst1.jpg": True, "burst2.jpg": False}]
+    assert listed(cli, "outdone") == ["burst0.jpg"]
+    assert listed(cli, "duplicate,near_duplicate") == ["burst1 copy.jpg"]
+    assert "Comparing" not in cli("audit", archive, "--out", "audits").err
+
+
+@pytest.mark.slow
+def test_the_sharp_frame_of_each_real_triplet_is_best(data, archive, cli, quickly):
+    for number, file in enumerate(sorted(data.glob("full_size/triplets/*"))):
+        shoot(archive / f"{file.stem}.jpg", np.asarray(Image.open(file)), number % 3, minute=number // 3)
+    cli("audit", archive, "--out", "audits")
+    assert [[name[-5] for name, is_best in burst.items() if is_best] for burst in bursts()] == [["S"]] * 3
+    assert len(listed(cli, "outdone")) == 6
