@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from iqa_dask.commands.audit import audit
     from iqa_dask.commands.evaluate import evaluate
     from iqa_dask.commands.export import export
+    from iqa_dask.commands.filter_rows import filter_rows
     from iqa_dask.commands.functions import (
         embedding,
         free_energy,
@@ -57,6 +58,7 @@ __all__ = [
     "embedding",
     "evaluate",
     "export",
+    "filter_rows",
     "free_energy",
     "fsim",
     "fsimc",

@@ -82,7 +82,7 @@ def test_a_public_function_documents_every_parameter(name):
     text = inspect.getdoc(function)
     section = text.partition("Parameters\n----------\n")[2].partition("\n\nReturns\n-------\n")[0]
     documented = {one for line in re.findall(r"^\*?(\w[\w, ]*) : ", section, re.MULTILINE) for one in line.split(", ")}
-    unused = getattr(getattr(options, f"{name.title()}Options", None), "unused", ())
+    unused = getattr(getattr(options, f"{name.partition('_')[0].title()}Options", None), "unused", ())
     assert documented == inspect.signature(function).parameters.keys() - set(unused)
 
 

@@ -113,15 +113,29 @@ class Comparison:
                 if(is_seen, starts_with(reason, '{MAY_BE_DAMAGED}'), was_is_doubtful) AS is_doubtful,
                 coalesce(listed_by, if(is_disputed OR NOT is_seen, was_listed_by, NULL)) AS listed_by,
                 was_accepted_sha256 AS accepted_sha256, was_accepted_payload AS accepted_payload,
-                coalesce(origin, was_former_name) AS former_name,
-                if(origin IS NULL, was_moved_in, {self._run.number}) AS moved_in,
+                coalesce(origin, earlier_name, was_former_name) AS former_name,
+                if(coalesce(origin, earlier_name) IS NULL, was_moved_in, {self._run.number}) AS moved_in,
                 {is_keeper} AS is_keeper, {conflict} AS conflict
-            FROM {self.present} LEFT JOIN ({waste}) USING (row)
+            FROM {self.present} LEFT JOIN ({waste}) USING (row) LEFT JOIN {self._renumbered} USING (row)
             UNION ALL BY NAME
             SELECT {", ".join(name for name in SCHEMA.names if name != "score")}, {old_score.format("score")} AS score
             FROM {self.absent}""",
         )
         return Baseline(table, self._run.scale)
+
+    @property
+    def _renumbered(self) -> str:
+        """Write SQL for each `row` whose content had an `earlier_name`, where that name or its own is in use again.
+
+        The findings call such files changed or new, but their owner's decisions must follow them.
+        """
+        return f"""(
+            SELECT min(row) AS row, min(earlier_name) AS earlier_name
+            FROM (SELECT row, sha256 FROM {self.present} WHERE differs OR NOT was_known) JOIN (
+                SELECT image AS earlier_name, was_sha256 AS sha256 FROM {self.present} WHERE differs
+                UNION ALL SELECT image, sha256 FROM {self.absent} WHERE is_removed
+            ) USING (sha256) GROUP BY sha256 HAVING count(*) = 1
+        )"""
 
     def _unmatched(self, seen: Table, was: Table, unlisted: Table, is_in_scope: Scope) -> Table:
         """Select the files that the baseline knows and this listing lacks.

@@ -222,6 +222,16 @@ def repair(options: declared.RepairOptions, as_json: bool) -> int:
     return output.action(partial(repair.run, options), as_json, "Repaired", "Would repair")
 
 
+@command(app, declared.FilterOptions, JSON, name="filter")
+def filter_rows(options: declared.FilterOptions, as_json: bool) -> None:
+    """Write the rows that pass as a data set, in WebDataset tars or Parquet."""
+    from iqa_dask.commands import filter_rows
+
+    with console.progress() as progress:
+        summary = filter_rows.run(replace(options, progress=progress))
+    output.result(summary, as_json, texts.data_set)
+
+
 @command(app, declared.SimilarOptions, JSON)
 def similar(options: declared.SimilarOptions, as_json: bool) -> None:
     """Find the images that look most like one."""

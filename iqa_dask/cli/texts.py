@@ -243,3 +243,12 @@ def _figures_alike(values: Sequence[float | None]) -> list[str]:
     """Format one metric's scores, all with the decimals that the largest would get."""
     decimals = 1 if any(abs(value or 0) >= 10 for value in values) else 4
     return [figure(value, decimals) for value in values]
+
+
+def data_set(summary: Mapping[str, Any]) -> Iterator[str]:
+    yield f"{summary['kept']:,} of {counted(summary['total'], 'row')} kept. Left out, by the first reason that holds:"
+    for reason, count in summary["removed"].items():
+        yield f"  {count:>9,}  {reason}"
+    yield from summary["notes"]
+    if shards := summary["shards"]:
+        yield f"{counted(len(shards), 'shard')} and a data card are in {shards[0].rpartition('/')[0]}."

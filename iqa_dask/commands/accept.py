@@ -102,5 +102,8 @@ def _update_latest(database: Database, folder: ResultsFolder, history: History, 
     if report is None:
         log.warning(f"{history.report} cannot be made again from what is stored; the next audit will update it.")
     history.publish(
-        history.latest, audit.summary, report.render(folder.thumbnails) if report else None, audit.write_csv_files()
+        history.latest,
+        audit.summary,
+        report.render(folder.thumbnails, folder.location) if report else None,
+        audit.write_csv_files(),
     )

@@ -205,7 +205,7 @@ def _audit(job: Job, guard: Guard, against: OtherCorpus | None, options: AuditOp
     summary["trend"] = extend_trend(old_trend, old_files.identity, summary, this_run.scale)[-options.keep :]
     summary["has_new_scale"] = has_baseline and not files.has_same_scale
     report = Report(rows, stored)
-    page = report.render(update_thumbnails(job, report))
+    page = report.render(update_thumbnails(job, report), history.root)
     csv_files = stored.write_csv_files()
 
     # Store the run. Its summary goes last, since that is what makes it the one that the next audit goes on from.

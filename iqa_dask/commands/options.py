@@ -9,6 +9,7 @@ from iqa_dask.errors import UsageError
 from iqa_dask.options.declaration import Option, Options, Pairs
 from iqa_dask.options.shared import (
     CalibrationFile,
+    ClusterOptions,
     DecodingOptions,
     DriverOptions,
     JobOptions,
@@ -319,6 +320,33 @@ class RepairOptions(DriverOptions):
         Option("For the backup, if they differ from the source.", "KEY=VALUE", flag="from-option", panel="Storage"),
     ] = None
     out_options: OutStorage = None
+
+
+@dataclass(frozen=True)
+class FilterOptions(ClusterOptions):
+    unused = ("batch_size", "tile_above", "timeout")
+
+    results: Results
+    _: KW_ONLY
+    out: Annotated[Where | None, Option("Where the data set goes. Running again resumes.", "DIR")] = None
+    where: Conditions = ()
+    drop: Annotated[
+        str | Sequence[str], Option("Leave out the rows with these findings, such as duplicate,overlap.", "NAMES")
+    ] = ()
+    format: Annotated[str, Option("WebDataset tars, or Parquet files.", "tar|parquet")] = "tar"
+    rows_per_shard: Annotated[int | None, Option("At most. Default: about 250 MB, and up to 10,000.", "N")] = None
+    dry_run: Rehearse = False
+    source_options: SourceStorage = None
+    out_options: OutStorage = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.format not in ("tar", "parquet"):
+            raise UsageError(f"--format takes 'tar' or 'parquet', not '{self.format}'.")
+        if self.rows_per_shard is not None and self.rows_per_shard < 1:
+            raise UsageError(f"--rows-per-shard must be at least 1, not {self.rows_per_shard}.")
+        if self.out is None and not self.dry_run:
+            raise UsageError("Give --out for the data set, or --dry-run for the counts alone.")
 
 
 @dataclass(frozen=True)

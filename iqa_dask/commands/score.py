@@ -85,7 +85,7 @@ def _run_job(job: Job) -> tuple[ScoredRows, ExitStatus]:
             from iqa_dask.reports.thumbnails import update_thumbnails
 
             report = Report(rows)
-            job.report.write(report.render(update_thumbnails(job, report)))
+            job.report.write(report.render(update_thumbnails(job, report), job.folder.location if job.folder else None))
     return rows, ExitStatus.of(rows, job.faults, job.limits, summary.count_rows(rows))
 
 

@@ -1,1 +1,1 @@
-"""Writing a clean data set: which rows stay, how they are cut into shards, and the card that tells of it."""
+"""The clean data set: which rows pass, their samples as the source has them, and the shards that they go into."""

@@ -18,13 +18,12 @@ from iqa_dask.results.plan import Plan, PlannedMetric
 from iqa_dask.results.rows import ScoredRows
 from iqa_dask.results.summary import worst_rows
 from iqa_dask.storage.location import Location
-from iqa_dask.text import printable
 
 _PHOTOGRAPHS_SHOWN = 48
 _PAIRS_SHOWN = 24
 _GROUPS_SHOWN = 30
 _MEMBERS_SHOWN = 6  # of each group
-_MAX_PATH_LENGTH = 1000
+_MAX_LINK_LENGTH = 3000
 _MAX_PICTURE_BYTES = 6_000_000  # of all a page's pictures, which grow by a third when they are embedded
 _DETAILS = ("reference_detail", "image_detail")
 _CONTENT_COLUMNS = ("row", "image", "reference", "sha256", "reference_sha256", "files", "state")
@@ -51,7 +50,7 @@ def worst_cards(rows: ScoredRows) -> list[Card]:
         scores = {name: row[column] for name, column in rows.scores.items()}
         metric = _deciding_metric(rows.plan, scores)
         fields = row | {"scores": scores, "metric": metric.name, "words": in_words(metric.attributes, row["grade"])}
-        cards.append(Card(row["row"], metric.name, _picture_names(metric, row), fields | _address(rows.plan, row)))
+        cards.append(Card(row["row"], metric.name, _picture_names(metric, row), fields | _link(rows.plan, row)))
     return cards
 
 
@@ -68,7 +67,7 @@ def duplicate_cards(rows: ScoredRows, duplicates: Table) -> list[Card]:
     )
     contents = rows.take([member["row"] for member in members], *_CONTENT_COLUMNS).to_pylist()
     return [
-        Card(member["row"], None, _picture_names(None, content), member | _address(rows.plan, member))
+        Card(member["row"], None, _picture_names(None, content), member | _link(rows.plan, member))
         for member, content in zip(members, contents, strict=True)
     ]
 
@@ -95,14 +94,13 @@ def _deciding_metric(plan: Plan, scores: Mapping[str, float | None]) -> PlannedM
     return next(metric for metric in plan.metrics if metric.name == name)
 
 
-def _address(plan: Plan, row: Mapping[str, Any]) -> dict[str, str]:
-    """Give a file's `path`, for lists, and its `link`. A path that a line of text cannot hold exactly is left out."""
+def _link(plan: Plan, row: Mapping[str, Any]) -> dict[str, str]:
+    """Give a loose file's `link`."""
     if (place := plan.places.get("image")) is None:
-        return {"path": "", "link": ""}
+        return {"link": ""}
     file = place.file(row["image"])
     link = Path(file.path).as_uri() if file.is_local else quote(file.url, safe=":/?=&", errors="surrogateescape")
-    is_plain = printable(file.url) == file.url and len(file.url) < _MAX_PATH_LENGTH
-    return {"path": file.url if is_plain else "", "link": link if len(link) < 3 * _MAX_PATH_LENGTH else ""}
+    return {"link": link if len(link) < _MAX_LINK_LENGTH else ""}
 
 
 def _picture_names(metric: PlannedMetric | None, row: Mapping[str, Any]) -> dict[str, str]:

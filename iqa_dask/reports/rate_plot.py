@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-WIDTH, HEIGHT = 760, 340
-_LEFT, _RIGHT, _TOP, _BOTTOM = 48, 24, 12, 40
+WIDTH, HEIGHT = 760, 420
+_LEFT, _RIGHT, _TOP, _BOTTOM = 64, 24, 44, 56
+_LABEL_WIDTH, _LABEL_HEIGHT = 30, 18
 _NUMBER = re.compile(r"\d+(?:\.\d+)?(?=\D*$)")  # the last one of a name, which is taken to be the setting
 _RATES = [step * 10.0**power for power in range(-3, 3) for step in (1, 2, 5)]
 
@@ -20,6 +21,7 @@ class Point(NamedTuple):
     x: float
     median: float
     tail: float  # the worse 5%
+    is_labelled: bool  # unless its label would cover another
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class RatePlot:
     scores: dict[str, float]
     threshold: float | None
     left: float = _LEFT
+    top: float = _TOP
     right: float = WIDTH - _RIGHT
     bottom: float = HEIGHT - _BOTTOM
     size: str = f"{WIDTH} {HEIGHT}"
@@ -58,9 +61,10 @@ def rate_plot(
     lines: dict[str, list[Point]] = {}
     for name, (rate, median, worse) in sorted(values.items(), key=lambda item: item[1][0]):
         setting = found[0] if (found := _NUMBER.search(name)) else ""
-        lines.setdefault(_NUMBER.sub("#", name), []).append(
-            Point(name, setting, across(rate), down(median), down(worse))
-        )
+        x, y = across(rate), down(median)
+        labelled = (point for points in lines.values() for point in points if point.is_labelled)
+        is_free = not any(abs(one.x - x) < _LABEL_WIDTH and abs(one.median - y) < _LABEL_HEIGHT for one in labelled)
+        lines.setdefault(_NUMBER.sub("#", name), []).append(Point(name, setting, x, y, down(worse), is_free))
     marked = [rate for rate in _RATES if lowest <= rate <= highest] or [float(f"{rates[0]:.2g}")]
     return RatePlot(
         dict(sorted(lines.items())),

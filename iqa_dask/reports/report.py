@@ -4,6 +4,8 @@ It is made from what is stored alone: the scored rows, an audit's tables and the
 again without the images or a cluster. Only `thumbnails.py`, which fills that cache, needs a job.
 """
 
+import shlex
+from collections import Counter
 from itertools import groupby
 
 from iqa_dask.audits.history import History
@@ -44,8 +46,8 @@ class Report:
         """List the images that the page shows."""
         return [*self._worst, *self._members]
 
-    def render(self, thumbnails: Location) -> bytes:
-        """Make the page. A picture that the cache lacks is shown as absent."""
+    def render(self, thumbnails: Location, results: Location | None) -> bytes:
+        """Make the page, which points to `results` if they are kept. A picture that the cache lacks is absent."""
         rows, audit = self.rows, self._audit
         grading = rows.plan.grading
         summary = audit.summary if audit else None
@@ -65,7 +67,9 @@ class Report:
             "report.html",
             source=rows.plan.source,
             audit=summary,
-            counts=counts,
+            counts=Counter(counts),
+            review=shlex.join(["iqa-dask", "review", str(results)]) if results else "",
+            trend=sections.trend(summary) if summary else [],
             grading=grading,
             sentences=sentences + kinds_not_judged(count_other_kinds(rows)),
             standing=sections.findings(audit.findings, "standing") if audit else None,

@@ -1,6 +1,7 @@
 """The tables and charts of a report, each bounded in size however large the corpus is."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ _MAX_FAILED_ROWS = 400
 _MAX_ROWS_PER_FINDING = 100  # so that a flood of new files hides no other finding
 _MAX_FOLDERS = 25
 _MAX_SETTINGS = 60
+_MAX_RUNS = 400
 _BARS = 20
 
 
@@ -112,3 +114,16 @@ def encoder_settings(rows: ScoredRows) -> dict[str, Any] | None:
             higher_is_better = summary["metrics"][grading.metric] == "higher"
             return summary | {"plot": rate_plot(summary["groups"], grading.metric, higher_is_better, threshold)}
     return None
+
+
+def trend(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Take the last runs. One at which the threshold changed has the `earlier_threshold`."""
+    points = []
+    threshold, changes = None, 0
+    for point in summary["trend"][-_MAX_RUNS:]:
+        stated = point.get("poor_below")  # which early releases did not record
+        earlier = threshold if stated not in (None, threshold) else None
+        changes += earlier is not None
+        points.append(point | {"poor_below": stated, "earlier_threshold": earlier, "threshold_changes": changes})
+        threshold = threshold if stated is None else stated
+    return points

@@ -130,10 +130,14 @@ class ScoredRows:
         """Write SQL on the state for the columns that are worked out only when they are asked for."""
         plan = self.plan
         needs = [f"CASE WHEN {condition} THEN {index} END" for index, condition in enumerate(needs_conditions(plan))]
-        causes = [f"CASE WHEN width::BIGINT * height < {int(plan.grading.min_pixels)} THEN '{LOW_RESOLUTION}' END"]
-        for metric in plan.metrics:
-            if metric.name == plan.grading.metric and metric.causes:
-                causes.append(f"nullif({self._layout[metric.causes]}, '')")
+        grader = next((metric for metric in plan.metrics if metric.name == plan.grading.metric), None)
+        named = f"coalesce({self._layout[grader.causes]}, '')" if grader and grader.causes else "''"
+        is_small = f"width::BIGINT * height < {int(plan.grading.min_pixels)}"
+        # What lowered the score comes first.
+        causes = [
+            f"nullif({named}, '')",
+            f"CASE WHEN {is_small} AND NOT contains({named}, '{LOW_RESOLUTION}') THEN '{LOW_RESOLUTION}' END",
+        ]
         has_value = " OR ".join(f"NOT {is_undefined(index, metric)}" for index, metric in enumerate(plan.metrics))
         return {
             "needs": f"list_filter([{', '.join(needs)}], lambda needed: needed IS NOT NULL)",

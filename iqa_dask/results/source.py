@@ -19,6 +19,9 @@ from iqa_dask.results.plan import Plan
 from iqa_dask.storage.base import MissingError, is_as_listed
 from iqa_dask.tables import attributes, parquet_slices, with_attributes, write_parquet
 
+# SQL for the start of a member's path, which has its shard's name, size and stamp.
+SHARD_OF_PATH = """regexp_replace(image_path, ', "[^"]*"]$', '')"""
+
 _COLUMNS = [name for side in SIDES for name in FILE_COLUMNS[side]]
 
 
@@ -54,10 +57,9 @@ class StoredSource:
         """Name the shards that are no longer as they were when they were scored."""
         if not isinstance(self.reader, ShardReader):
             return set()
-        # A member's path starts with its shard's name, size and stamp.
         paths = database.fetch_rows(
             f"""SELECT min(image_path) AS path FROM {self.files} WHERE starts_with(image_path, chr(0))
-            GROUP BY regexp_replace(image_path, ', "[^"]*"]$', '')"""
+            GROUP BY {SHARD_OF_PATH}"""
         )
         shards = sorted({locate_member(one["path"])[0] for one in paths})
         root = self.reader.root("image")

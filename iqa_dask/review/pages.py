@@ -27,7 +27,19 @@ _PREVIEWED = 6
 _SIMILAR_SHOWN = 12
 _SUBFOLDERS_SHOWN = 200
 _TO_QUARANTINE = ("rejected", "duplicate", "near_duplicate")
-_SHOWN_ELSEWHERE = ("image", "reference", "width", "height", "bytes", "poor", "status", "group", "keep", "copy_of")
+_SHOWN_ELSEWHERE = (
+    "image",
+    "reference",
+    "reference_bytes",
+    "width",
+    "height",
+    "bytes",
+    "poor",
+    "status",
+    "group",
+    "keep",
+    "copy_of",
+)
 
 
 class Pages:

@@ -37,6 +37,7 @@ def visit():
                 "[...document.images].filter(image => image.src).every(image => image.naturalWidth > 0)"
             )
             assert page.evaluate("document.documentElement.scrollWidth") <= 375
+            assert page.locator(".scroll").evaluate_all("all => all.every(one => one.scrollWidth <= one.clientWidth)")
             return page
 
         yield visit
@@ -71,33 +72,28 @@ def test_the_audit_page(tmp_path, client, request):
 
 
 @pytest.mark.slow
-def test_from_opening_the_report_to_a_saved_list(tmp_path, client, visit):
+def test_the_page_is_a_summary_that_leads_on(tmp_path, client, visit):
     archive = tmp_path / "my archive"
     save(archive / "cat.png", crop(2, 280, 400))
     save(archive / "mail/cat.jpg", crop(2, 280, 400), quality=60)
     save(archive / HOSTILE, blurred(crop(0, 400, 400), 5))
     with ThreadPoolExecutor(1) as pool:  # the browser holds this thread's event loop
-        pool.submit(iqa_dask.audit, archive, out=tmp_path / "audits", client=client).result()
+        for threshold in (40, 45):
+            pool.submit(iqa_dask.audit, archive, out=tmp_path / "audits", poor_below=threshold, client=client).result()
     page = visit(tmp_path / "audits/latest/report.html")
     keeper, copy = page.locator("#duplicates figure").all()
-    assert (keeper.inner_text()[:4], keeper.locator("input").count()) == ("Keep", 0)
+    assert (keeper.inner_text()[:4], page.locator("[type=checkbox]").count()) == ("Keep", 0)
     assert copy.locator("a").get_attribute("href") == (archive / "mail/cat.jpg").as_uri()
 
     page.locator("#worst figure").first.focus()
     page.keyboard.press("Enter")
     assert page.locator("#viewer img").evaluate("image => image.naturalWidth") == 400
-    for key in ("x", "ArrowRight", "x", "x", "Escape"):
-        page.keyboard.press(key)
+    page.keyboard.press("Escape")
     assert page.locator("#viewer").is_hidden()
-    page.click("#tick-copies")
-    assert (page.inner_text("#ticked b"), page.locator("figure :checked").count()) == ("2 ticked", 3)
-    wanted = f"{archive / HOSTILE}\n{archive / 'mail/cat.jpg'}\n"
-    with page.expect_download() as download:
-        page.click("#save")
-    assert download.value.path().read_text() == wanted
-    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
-    page.click("#copy")
-    assert page.evaluate("navigator.clipboard.readText()") == wanted
+    assert page.inner_text("#review code") == f"iqa-dask review {tmp_path / 'audits'}"
+    assert "the threshold for poor went from 40 to 45" in page.inner_text("#trend")
+    targets = page.locator(".tiles a[href]").evaluate_all("all => all.map(one => document.querySelector(one.hash).id)")
+    assert targets == ["distribution", "worst", "duplicates"]
 
 
 def test_the_pages_of_pairs_and_of_an_evaluation(pairs, cli, request):
@@ -107,7 +103,7 @@ def test_the_pages_of_pairs_and_of_an_evaluation(pairs, cli, request):
     visit = request.getfixturevalue("visit")
     page = visit(pairs / "pairs.html")
     worst, shown = page.locator("#worst figure").first, page.locator("#worst .flip").first.locator("img:visible")
-    assert worst.locator(".parts > div").all_inner_texts() == ["master", "copy", "ssimulacra2"]
+    assert worst.locator(".parts > div").all_inner_texts() == ["master", "copy", "map"]
     assert all(words in worst.inner_text() for words in ("_q20", "compression"))
     assert shown.evaluate("image => [image.alt, image.width, image.naturalWidth]") == ["copy at 1:1", 192, 192]
     worst.locator(".flip").press("Space")
@@ -130,7 +126,7 @@ def test_a_pair_is_shown_where_it_is_worst_by_the_metric_that_found_it(tmp_path,
     iqa_dask.score(tmp_path / "copies", metrics="ssim,psnr", **job)
     first, second = (tmp_path / "page.html").read_text().split("<figure")[1:]
     assert "b.png" in first
-    assert ">psnr</div>" in first
+    assert ">psnr</b>" in first
     sources = re.findall('at 1:1" src="data:image/webp;base64,([^"]*)', second)
     of_copy, of_master = (np.asarray(Image.open(io.BytesIO(base64.b64decode(source)))) for source in sources)
     assert (of_copy != of_master).sum() == (copy != master).sum()

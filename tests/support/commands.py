@@ -35,7 +35,7 @@ class Cli:
     def __call__(self, *arguments, code=0):
         words = list(map(str, arguments))
         if (
-            words[0] in ("score", "audit", "pack", "train")
+            words[0] in ("score", "audit", "pack", "train", "filter")
             and code != 2
             and not {"--workers", "--scheduler"} & set(words)
         ):

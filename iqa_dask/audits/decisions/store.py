@@ -94,11 +94,12 @@ class DecisionStore:
         placed = self._database.create_table_as(
             "placed",
             f"""WITH files AS MATERIALIZED (
-                SELECT image, former_name, moved_in, {PICTURE} AS present FROM {baseline.table}
+                SELECT image, former_name, moved_in, absent_since, {PICTURE} AS present FROM {baseline.table}
                 WHERE image IN (SELECT image FROM {entries}) OR former_name IN (SELECT image FROM {entries})
             ),
             renamed AS (
-                SELECT entry.* REPLACE (coalesce(moved.image, entry.image) AS image) FROM {entries} AS entry
+                SELECT entry.* REPLACE (coalesce(own.image, moved.image, entry.image) AS image) FROM {entries} AS entry
+                LEFT JOIN files AS own ON own.image = entry.image AND own.present = picture AND own.absent_since IS NULL
                 LEFT JOIN files AS moved ON moved.former_name = entry.image AND moved.moved_in > entry.run
             )
             SELECT renamed.*, picture = present AS holds FROM renamed JOIN files USING (image)""",

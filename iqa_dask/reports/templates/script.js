@@ -33,3 +33,8 @@ document.querySelector("#filter")?.addEventListener("input", ({ target }) => {
 for (const flip of document.querySelectorAll(".flip")) {
   flip.addEventListener("click", () => (flip.ariaPressed = flip.ariaPressed !== "true"));
 }
+
+// On a phone a row becomes a block, in which each number needs its column's title.
+for (const cell of document.querySelectorAll("td.number")) {
+  cell.dataset.title = cell.closest("table").tHead?.rows[0].cells[cell.cellIndex]?.textContent ?? "";
+}

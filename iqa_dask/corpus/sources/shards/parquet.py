@@ -1,6 +1,7 @@
 """The rows of a Parquet file with encoded images: as bytes, as Hugging Face's struct, or as lists of those."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -94,6 +95,30 @@ def cells(file: pq.ParquetFile, detail: str, wanted: Sequence[int]) -> dict[int,
         if len(found) == len(remaining):
             break
     return found
+
+
+def whole_rows(file: pq.ParquetFile, detail: str, wanted: Sequence[int]) -> Iterator[tuple[pa.Table | None, bytes]]:
+    """Yield the row and the bytes of some members of one row group, which are in order. A row that is lost is None.
+
+    A cell with a list of images is cut down to the member's own.
+    """
+    group, _, title = detail.partition(" ")
+    batches = file.iter_batches(_ROWS_AT_ONCE, row_groups=[int(group)], use_threads=False)
+    rows, first = file.schema_arrow.empty_table(), _numbers(file, int(group)).start
+    for at in wanted:
+        position, number = divmod(at, _PER_POSITION)
+        with suppress(CorruptError), parsing():
+            while number >= first + len(rows) and (batch := next(batches, None)) is not None:
+                rows, first = pa.Table.from_batches([batch]), first + len(rows)
+        if number >= first + len(rows):
+            yield None, b""
+            continue
+        row = rows.slice(number - first, 1)
+        if isinstance(cell := row[title][0].as_py(), list):
+            cell, field = cell[position], row.field(title)
+            if not pa.types.is_fixed_size_list(field.type):
+                row = row.set_column(row.schema.get_field_index(title), field, pa.array([[cell]], field.type))
+        yield row, _bytes_of(cell) or b""
 
 
 def _members(row: Mapping[str, Any] | None, number: int, group: int, title: str) -> list[tuple[Member, bytes | None]]:
