@@ -10,10 +10,10 @@ from iqa_dask.commands.options import ReviewOptions
 from iqa_dask.commands.signatures import takes
 from iqa_dask.database.connection import open_database
 from iqa_dask.results.folder import ResultsFolder
-from iqa_dask.review.catalog import Catalog
-from iqa_dask.review.pages import Pages
-from iqa_dask.review.server import Server, listen
 from iqa_dask.storage.location import Location
+from iqa_dask.web.catalog import Catalog
+from iqa_dask.web.pages import Pages
+from iqa_dask.web.server import Server, listen
 
 log = logging.getLogger(__name__)
 

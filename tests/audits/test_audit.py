@@ -3,12 +3,13 @@ import io
 import json
 import os
 import shutil
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
 
 import iqa_dask
+from iqa_dask.audits.similarity.matching import LEAST_COSINE
 from tests.support.pictures import blurred, crop, encoded, pairing, save
 
 
@@ -69,7 +70,19 @@ def test_the_second_audit_finds_exactly_what_was_done_and_reads_only_that(bucket
         ["added.jpg", "2019/1.jpg", "2.jpg", "3.jpg", "twin.jpg"],
         ["added.jpg", "2.jpg", "twin.jpg"],
     )
-    assert sorted(path.partition("archive/")[2] for path in proxy.gets(".jpg")) == sorted(touched + new_thumbnails)
+    reads, needed = (
+        Counter(path.partition("archive/")[2] for path in proxy.gets(".jpg")),
+        Counter(touched + new_thumbnails),
+    )
+    # Any other read is of a pair that looks alike and has not been compared before.
+    alike = set()
+    for name in ("added.jpg", "2.jpg"):
+        others = {
+            one["image"] for one in iqa_dask.similar(bucket / "audits", name) if one["similarity"] >= LEAST_COSINE
+        }
+        alike |= others and {name, *others}
+    assert reads >= needed
+    assert (reads - needed).keys() <= alike < {*touched, "4.jpg", "5.jpg", "6.jpg", "7.jpg"}
 
     assert audit()[0] == {"total": 9, "ok": 8, "damaged": 1, "poor": 1, "duplicate": 1}
     assert not [request for request in proxy.requests if request.path.endswith(".jpg")]

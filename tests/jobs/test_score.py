@@ -28,7 +28,7 @@ def scored(cli, *arguments):
 def test_a_job_gives_the_functions_scores_in_a_table_that_xarray_opens(pairs, cli):
     summary = cli("score", *pairing(pairs), "--metrics", ",".join(METRICS), "--out", "out").out
     table = xarray.open_zarr("out/scores.zarr").load()
-    assert table.sizes == {"row": 6}
+    assert table.sizes == {"row": 6, "embedding_dim": 384}
     row = table.isel(row=table.image.values.tolist().index("sub/c_q20.jpg"))
     assert [row[name].item() for name in ("reference", "status", "reason", "width", "height")] == [
         "sub/c.png",
@@ -39,9 +39,9 @@ def test_a_job_gives_the_functions_scores_in_a_table_that_xarray_opens(pairs, cl
     ]
     pair = crop(2), np.array(Image.open("copies/sub/c_q20.jpg"))
     for name, kind in METRICS.items():
-        assert row[name].item() == approx(getattr(iqa_dask, name)(*pair[not kind.about.needs_reference :]), rel=1e-9), (
-            name
-        )
+        assert row[name].values.tolist() == approx(
+            getattr(iqa_dask, name)(*pair[not kind.about.needs_reference :]), rel=1e-9
+        ), name
         assert {"range", "direction", "version", "model_hash"} <= table[name].attrs.keys()
     assert iqa_dask.open_results("out").fsimc.values.tolist() == table.fsimc.values.tolist()
     assert all(words in summary for words in ("median", "Worst", "_q20.jpg", "ok: 6", "opinion"))

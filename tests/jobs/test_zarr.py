@@ -176,7 +176,8 @@ def test_tiled_scores_equal_whole_ones(form, large, tmp_path, client, request):
                 write_arrays(tmp_path, (1, 200, 400, 3), reference[None], copy[None])
             )
             results = iqa_dask.score((bucket / "").rstrip("/"), client=client, **common)
-    assert {name: results[name].item() for name in METRICS} == approx(whole, rel=1e-6)
+    for name in METRICS:
+        assert results[name].values[0] == approx(whole[name], rel=1e-6), name
     tiles = [task["worker"] for task in stream.data if "measure" in str(task["key"])]
     assert (len(tiles) >= 4, len(set(tiles))) == (True, 2)
 

@@ -82,9 +82,10 @@ class _Search:
         else:
             centres = self._centres(targets)
             target_lists, of_targets = self._lists(self._targets, targets, centres, 1)
-            query_lists, of_queries = self._lists(self._queries, queries, centres, _PROBES[depth])
-            for cell in sorted(of_targets.keys() & of_queries.keys()):
-                self.run(of_queries[cell], of_targets[cell], depth + 1)
+            cells = sorted(of_targets)  # so that no query spends its probes on empty ones
+            query_lists, of_queries = self._lists(self._queries, queries, centres[cells], _PROBES[depth])
+            for place in sorted(of_queries):
+                self.run(of_queries[place], of_targets[cells[place]], depth + 1)
             target_lists.drop()
             query_lists.drop()
 

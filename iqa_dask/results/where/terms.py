@@ -59,6 +59,9 @@ class Names:
             return Term("number", lambda rows, start: _of_the_size(name, rows), frozenset(["width", "height"]))
         if name in self:
             return self.percentile(name.removesuffix(_PERCENTILE))
+        # As of "free-energy", which reads as a difference.
+        if longer := next((title for title in self._schema.names if title.startswith(f"{name}_")), None):
+            raise UsageError(f"Unknown column '{name}'; did you mean '{longer}'?")
         raise unknown("column", name, [*self._schema.names, *_OF_THE_SIZE])
 
     def percentile(self, name: str) -> Term:

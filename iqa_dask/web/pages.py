@@ -13,12 +13,12 @@ from iqa_dask.audits.marking import decide
 from iqa_dask.errors import IqaError, UsageError
 from iqa_dask.options.declaration import Pairs
 from iqa_dask.reports.attention import doubts, sentence_of
-from iqa_dask.review.catalog import PAGE_SIZE, Catalog, Row, View
-from iqa_dask.review.comparisons import GROUPS_PER_PAGE, KINDS, MEMBERS_PER_PAGE, Groups, differences
-from iqa_dask.review.events import Events
-from iqa_dask.review.lookalikes import Lookalikes
-from iqa_dask.review.originals import Originals
-from iqa_dask.review.thresholds import Threshold
+from iqa_dask.web.catalog import PAGE_SIZE, Catalog, Row, View
+from iqa_dask.web.comparisons import GROUPS_PER_PAGE, KINDS, MEMBERS_PER_PAGE, Groups, differences
+from iqa_dask.web.events import Events
+from iqa_dask.web.lookalikes import Lookalikes
+from iqa_dask.web.originals import Originals
+from iqa_dask.web.thresholds import Threshold
 
 Query = Mapping[str, str]
 Context = dict[str, Any]

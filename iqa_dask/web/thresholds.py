@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from iqa_dask.errors import UsageError
-from iqa_dask.review.catalog import Catalog, Row, View
+from iqa_dask.web.catalog import Catalog, Row, View
 
 _BARS = 40
 _SHOWN = 12  # on each side

@@ -26,7 +26,7 @@ from iqa_dask.metrics.picture import Picture
 from iqa_dask.options.declaration import Pairs
 from iqa_dask.reports.pictures import fitted_shape, heat_map
 from iqa_dask.results.source import StoredSource
-from iqa_dask.review.catalog import Catalog
+from iqa_dask.web.catalog import Catalog
 
 SIZES = {"small": 400, "screen": 1600, "full": 1 << 30}  # the longer side, by the name that an address has
 

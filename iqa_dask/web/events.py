@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from iqa_dask.audits.history import FINDINGS_CSV, History
 from iqa_dask.database.connection import Table
-from iqa_dask.review.catalog import Catalog, Row
 from iqa_dask.storage.base import MissingError
 from iqa_dask.tables import TEXT, from_rows
+from iqa_dask.web.catalog import Catalog, Row
 
 _EVENTS = pa.schema(dict.fromkeys(["run", "started", "finding", "image", "detail"], TEXT))
 _ROWS_PER_APPEND = 50_000

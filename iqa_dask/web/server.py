@@ -10,8 +10,8 @@ from typing import Self
 import uvicorn
 
 from iqa_dask.errors import UnfinishedError, UsageError
-from iqa_dask.review.app import application
-from iqa_dask.review.pages import Pages
+from iqa_dask.web.app import application
+from iqa_dask.web.pages import Pages
 
 
 class Server:

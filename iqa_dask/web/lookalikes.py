@@ -7,8 +7,8 @@ import pyarrow as pa
 
 from iqa_dask.audits.similarity.vectors import Vectors
 from iqa_dask.database.connection import Table, open_database
-from iqa_dask.review.catalog import Catalog
 from iqa_dask.tables import TEXT
+from iqa_dask.web.catalog import Catalog
 
 _LOADING_MEMORY = "300MB"
 

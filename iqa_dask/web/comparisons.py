@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 from iqa_dask.database.connection import Table
 from iqa_dask.errors import UsageError
-from iqa_dask.review.catalog import Catalog, Row
-from iqa_dask.review.originals import Holdings
 from iqa_dask.text import figure, in_bytes
+from iqa_dask.web.catalog import Catalog, Row
+from iqa_dask.web.originals import Holdings
 
 GROUPS_PER_PAGE = 20
 MEMBERS_PER_PAGE = 9  # one for each digit key

@@ -28,9 +28,9 @@ from iqa_dask.audits.decisions.store import CLEAR, KEEP, REJECT
 from iqa_dask.audits.marking import WholeGroupError
 from iqa_dask.errors import IqaError, UsageError
 from iqa_dask.reports.page import environment_of
-from iqa_dask.review.originals import SIZES
-from iqa_dask.review.pages import Pages
 from iqa_dask.text import printable, without_secrets
+from iqa_dask.web.originals import SIZES
+from iqa_dask.web.pages import Pages
 
 _PAGES = ("files", "file", "groups", "group", "scores")
 _PARTS = ("holdings", "history", "similar", "differences")
@@ -87,7 +87,7 @@ class _Guard:
 class _Endpoints:
     def __init__(self, pages: Pages) -> None:
         self._pages = pages
-        self._templates = environment_of("iqa_dask.review")
+        self._templates = environment_of("iqa_dask.web")
         self._templates.globals["link"] = _link
 
     def page(self, name: str, is_whole: bool) -> Callable[[Request], Response]:
@@ -108,7 +108,7 @@ class _Endpoints:
 
     def asset(self, request: Request) -> Response:
         name = request.url.path.rpartition("/")[2]
-        return Response(files("iqa_dask.review").joinpath("static", name).read_bytes(), media_type=_ASSETS[name])
+        return Response(files("iqa_dask.web").joinpath("static", name).read_bytes(), media_type=_ASSETS[name])
 
     def picture(self, request: Request) -> Response:
         id_, side, size = (request.path_params[name] for name in ("id", "side", "size"))
