@@ -13,8 +13,11 @@ from iqa_dask.version import __version__ as __version__
 if TYPE_CHECKING:
     from iqa_dask.commands.accept import accept
     from iqa_dask.commands.audit import audit
+    from iqa_dask.commands.compare import compare
+    from iqa_dask.commands.demo import demo
     from iqa_dask.commands.evaluate import evaluate
     from iqa_dask.commands.export import export
+    from iqa_dask.commands.fetch import fetch
     from iqa_dask.commands.filter_rows import filter_rows
     from iqa_dask.commands.functions import (
         embedding,
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
         sss,
     )
     from iqa_dask.commands.list_findings import list_findings
+    from iqa_dask.commands.list_metrics import list_metrics
     from iqa_dask.commands.mark import mark
     from iqa_dask.commands.open_results import open_results
     from iqa_dask.commands.pack import pack
@@ -45,6 +49,7 @@ if TYPE_CHECKING:
     from iqa_dask.commands.score import score
     from iqa_dask.commands.score_arrays import score_arrays
     from iqa_dask.commands.similar import similar
+    from iqa_dask.commands.status import status
     from iqa_dask.commands.summarize import summarize
     from iqa_dask.commands.train import train
     from iqa_dask.metrics.user import metric
@@ -55,15 +60,19 @@ __all__ = [
     "UsageError",
     "accept",
     "audit",
+    "compare",
+    "demo",
     "embedding",
     "evaluate",
     "export",
+    "fetch",
     "filter_rows",
     "free_energy",
     "fsim",
     "fsimc",
     "gmsd",
     "list_findings",
+    "list_metrics",
     "mark",
     "metric",
     "ms_ssim",
@@ -86,6 +95,7 @@ __all__ = [
     "ssim",
     "ssimulacra2",
     "sss",
+    "status",
     "summarize",
     "train",
 ]

@@ -25,6 +25,7 @@ WITH_A_CLUSTER = (
     "review",
     "status",
     "demo",
+    "fetch",
     "accept",
     "audit",
     "open_results",

@@ -59,9 +59,9 @@ def demo(options: declared.DemoOptions) -> None:
 @command(app, Options, JSON)
 def metrics(options: Options, as_json: bool) -> None:
     """List the metrics: kind, range, direction, smallest size and paper."""
-    from iqa_dask.commands import metrics
+    from iqa_dask.commands.list_metrics import list_metrics
 
-    output.result(metrics.run(), as_json, texts.metric_list)
+    output.result(list_metrics(), as_json, texts.metric_list)
 
 
 @command(app, declared.CompareOptions, JSON)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.commands.options import CompareOptions
+from iqa_dask.commands.signatures import takes
 from iqa_dask.images.colour import lacks_profile
 from iqa_dask.images.decode import Rules
 from iqa_dask.images.depth import advice, noted_depth
@@ -19,6 +20,29 @@ from iqa_dask.metrics.picture import Picture
 from iqa_dask.storage.location import Location
 
 log = logging.getLogger(__name__)
+
+
+@takes(CompareOptions)
+def compare(options: CompareOptions) -> dict[str, Any]:
+    """Score one pair of files, without a cluster.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Returns
+    -------
+    dict
+        The "scores" by metric, their "calibrated" opinions, the "reasons" for any that is undefined, and "notes".
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_sample_images
+    >>> file = load_sample_images().filenames[0]
+    >>> compare(file, file, metrics="psnr")["scores"]
+    {'psnr': inf}
+    """
+    return run(options)
 
 
 def run(options: CompareOptions) -> dict[str, Any]:

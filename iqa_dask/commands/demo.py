@@ -15,6 +15,7 @@ from iqa_dask.audits.history import History
 from iqa_dask.commands import score
 from iqa_dask.commands.audit import audit
 from iqa_dask.commands.options import DemoOptions, ScoreOptions
+from iqa_dask.commands.signatures import takes
 from iqa_dask.commands.summarize import summarize
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.errors import UsageError
@@ -33,6 +34,27 @@ class Demo(NamedTuple):
     scores: dict[str, Any]  # the summary of the spoiled copies
     settings: dict[str, Any]  # the comparison of encoders' settings
     places: dict[str, Location]
+
+
+@takes(DemoOptions)
+def demo(options: DemoOptions) -> Demo:
+    """Score and audit some sample images.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Returns
+    -------
+    Demo
+        The summary of the `scores`, the comparison of encoder `settings`, and the `places` of the results.
+
+    Examples
+    --------
+    >>> demo(workers=1).scores["counts"]["damaged"]
+    1
+    """
+    return run(options)
 
 
 def run(options: DemoOptions) -> Demo:

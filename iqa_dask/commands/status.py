@@ -4,11 +4,36 @@ from collections import Counter
 from typing import Any
 
 from iqa_dask.commands.options import StatusOptions
+from iqa_dask.commands.signatures import takes
 from iqa_dask.database.connection import open_database
 from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.summary import commonest_reasons, count_statuses
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import attributes
+
+
+@takes(StatusOptions)
+def status(options: StatusOptions) -> dict[str, Any]:
+    """Tell how far a job has come, also while it runs.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Returns
+    -------
+    dict
+        Its "total" of rows, how many are "done", whether it is "finished", and the "counts" by status.
+
+    Examples
+    --------
+    >>> import iqa_dask
+    >>> from sklearn.datasets import load_sample_images
+    >>> results = iqa_dask.score(load_sample_images().filenames, metrics="free_energy", out="scores", workers=1)
+    >>> status("scores")["counts"]
+    {'ok': 2}
+    """
+    return run(options)
 
 
 def run(options: StatusOptions) -> dict[str, Any]:

@@ -1,33 +1,28 @@
-"""Where each file goes in a pack store, and the index that says so."""
+"""Where each file goes in a pack store, and which files are there."""
 
 import hashlib
-from collections.abc import Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import zarr
 
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import SIDES, File, Reader
-from iqa_dask.corpus.sources.pack_store import BYTES, RECEIPTS, STATUS_COLUMNS
+from iqa_dask.corpus.sources.pack_store import BYTES, RECEIPTS
+from iqa_dask.database.connection import Database, Table
+from iqa_dask.database.spool import Spool
 from iqa_dask.errors import CorruptError
 from iqa_dask.storage.location import Location
 from iqa_dask.storage.zarr_store import CODECS, ZarrStore
 from iqa_dask.tables import (
     TEXT,
     ArrowColumn,
-    firsts,
-    from_parquet,
-    groups,
-    joined,
     mapped,
     numbers,
-    positions,
-    valid,
-    where,
+    parquet_slices,
 )
 
 RECEIPT = pa.schema(
@@ -37,8 +32,8 @@ _FILES_PER_CHUNK, _SMALLEST_CHUNK, _LARGEST_CHUNK = 32, 1 << 20, 1 << 25
 _CHUNKS_PER_SEGMENT, _FILES_PER_SEGMENT = 8, 20_000
 
 
-def file_keys(rows: pa.Table, reader: Reader) -> dict[str, ArrowColumn]:
-    """Compute each side's keys, which change with a file's address or fingerprint, and are null without a file."""
+def with_keys(rows: pa.Table, reader: Reader) -> pa.Table:
+    """Add each side's key, which changes with a file's address or fingerprint, and is null without a file."""
 
     def of_side(side: str, verdict: str) -> ArrowColumn:
         def key(refusal: str | None, path: str | None, size: int, stamp: int) -> bytes | None:
@@ -51,21 +46,28 @@ def file_keys(rows: pa.Table, reader: Reader) -> dict[str, ArrowColumn]:
         columns = (rows[name] for name in (verdict, f"{side}_path", f"{side}_size", f"{side}_stamp"))
         return mapped(key, pa.binary(16), *columns)
 
-    return {"image": of_side("image", "status"), "reference": of_side("reference", "pair_status")}
+    rows = rows.append_column("image_key", of_side("image", "status"))
+    return rows.append_column("reference_key", of_side("reference", "pair_status"))
 
 
-def distinct_files(rows: pa.Table, keys: dict[str, ArrowColumn]) -> pa.Table:
-    """List each file once, a reference just before its copies, so that one chunk serves them together."""
-    sides = [
-        pa.table(
-            {name: rows[f"{side}_{name}"] for name in ("path", "size", "stamp")}
-            | {"at": rows[f"{side}_at"].fill_null(0), "side": where(np.ones(len(rows), bool), side), "key": keys[side]}
+def files_to_pack(rows: Table, receipts: Table) -> Table:
+    """List each file that has no receipt, once. A reference is just before its copies, so that one chunk serves all."""
+    sides = " UNION ALL ".join(
+        f"""SELECT {side}_path AS path, {side}_size AS size, {side}_stamp AS stamp, coalesce({side}_at, 0) AS "at",
+            '{side}' AS side, {side}_key AS key, reference_key, rowid AS row FROM {rows} WHERE {side}_key IS NOT NULL"""
+        for side in SIDES
+    )
+    return rows.database.create_table_as(
+        "files",
+        f"""WITH firsts AS (SELECT reference_key, min(rowid) AS first FROM {rows} GROUP BY reference_key),
+        uses AS (
+            SELECT used.*, first FROM (FROM ({sides}) ANTI JOIN {receipts} USING (key)) AS used
+            JOIN firsts ON used.reference_key IS NOT DISTINCT FROM firsts.reference_key
         )
-        for side in reversed(SIDES)
-    ]
-    files = pa.concat_tables(sides).take(np.argsort(np.tile(groups(keys["reference"]), 2), kind="stable"))
-    files = files.filter(files["key"].is_valid())
-    return files.take(firsts(files["key"]))
+        SELECT * EXCLUDE (reference_key, row, first) FROM uses
+        QUALIFY row_number() OVER (PARTITION BY key ORDER BY first, side DESC, row) = 1
+        ORDER BY first, side DESC, row""",
+    )
 
 
 def bytes_array(store: Location, lengths: Array) -> Any:
@@ -93,71 +95,34 @@ def segments(lengths: Array, start: int, chunk: int) -> tuple[Array, list[slice]
     return offsets, parts, start
 
 
-def read_receipts(store: Location) -> tuple[pa.Table, list[str]]:
+def read_receipts(store: Location, database: Database) -> tuple[Table, list[str]]:
     """Read the receipts of files whose chunks are all there. A receipt that is lost only has its files packed again."""
-    names, tables = [name for name in (store / RECEIPTS).names() if name.endswith(".parquet")], [RECEIPT.empty_table()]
-    for data in (store / RECEIPTS).read_all(names):
-        with suppress(CorruptError):
-            tables.append(from_parquet(data))
-    receipts = pa.concat_tables(tables)
-    if not len(receipts) or not (store / BYTES / "zarr.json").stat():
-        return RECEIPT.empty_table(), names
-    first, stop = _chunk_spans(receipts["offset"], receipts["length"], bytes_array(store, np.empty(0)).chunks[0])
-    present = _chunks(store)
-    return receipts.filter(np.searchsorted(present, stop) - np.searchsorted(present, first) == stop - first), names
+    names = [name for name in (store / RECEIPTS).names() if name.endswith(".parquet")]
+    receipts = database.create_table("receipts", RECEIPT)
+    if not (store / BYTES / "zarr.json").stat():
+        return receipts, names
+    chunk, present = bytes_array(store, np.empty(0)).chunks[0], _chunks(store)
+    for name in names:
+        with suppress(CorruptError), (store / RECEIPTS / name).opened(database.folder) as stream:
+            for rows in parquet_slices(stream):
+                first, stop = _chunk_spans(rows["offset"], rows["length"], chunk)
+                is_there = np.searchsorted(present, stop) - np.searchsorted(present, first) == stop - first
+                receipts.append(rows.filter(is_there))
+    return receipts, names
 
 
-def drop_unused_chunks(store: Location, index: pa.Table, receipts: pa.Table, chunk: int) -> None:
+def drop_unused_chunks(store: Location, index: Spool, receipts: Table) -> None:
     """Delete the chunks of segments that were never finished."""
-    extents = [(receipts["offset"], receipts["length"]), *((index[f"{s}_offset"], index[f"{s}_size"]) for s in SIDES)]
-    spans = [_chunk_spans(offsets, lengths, chunk) for offsets, lengths in extents]
-    first, stop = (np.sort(np.concatenate(ends)) for ends in zip(*spans, strict=True))
-    present = _chunks(store)
-    users = np.searchsorted(first, present, "right") - np.searchsorted(stop, present, "right")
+    chunk, present = bytes_array(store, np.empty(0)).chunks[0], _chunks(store)
+    users = np.zeros(len(present), np.int64)
+    extents = chain(
+        ((rows["offset"], rows["length"]) for rows in receipts.slices()),
+        ((rows[f"{side}_offset"], rows[f"{side}_size"]) for rows in index.slices() for side in SIDES),
+    )
+    for offsets, lengths in extents:
+        first, stop = map(np.sort, _chunk_spans(offsets, lengths, chunk))
+        users += np.searchsorted(first, present, "right") - np.searchsorted(stop, present, "right")
     (store / BYTES / "c").delete_all(map(str, present[users == 0]))
-
-
-def index_of(rows: pa.Table, keys: dict[str, ArrowColumn], receipts: pa.Table) -> pa.Table:
-    columns = {name: rows[name] for name in (*SIDES, *STATUS_COLUMNS)}
-    for side, verdict, prefix in (("image", "", ""), ("reference", "pair_", "Reference: ")):
-        found = receipts.take(positions(keys[side], receipts["key"]))
-        packed = valid(found["sha256"])
-        columns |= {
-            f"{side}_offset": pc.if_else(packed, found["offset"], None),
-            f"{side}_size": pc.if_else(packed, found["length"], None),
-            f"{side}_sha256": found["sha256"],
-            f"{verdict}status": pc.coalesce(rows[f"{verdict}status"], found["status"]),
-            f"{verdict}reason": pc.coalesce(
-                where(valid(found["reason"]), joined(prefix, found["reason"])), rows[f"{verdict}reason"]
-            ),
-        }
-    return pa.table(columns)
-
-
-def extended(earlier: pa.Table, index: pa.Table) -> pa.Table:
-    """Add an index to the earlier one. Rows packed earlier stay, unless the same pair has now been packed again."""
-
-    def pairs(table: pa.Table) -> ArrowColumn:
-        return joined(table["image"], table["reference"], between="\n")
-
-    def whole(table: pa.Table) -> Array:
-        return ~valid(table["status"]) & ~valid(table["pair_status"])
-
-    named_again = pc.is_in(earlier["image"], index["image"])
-    packed_again = pc.is_in(pairs(earlier), pairs(index.filter(whole(index))))
-    earlier = earlier.filter(pc.invert(pc.if_else(whole(earlier), packed_again, named_again)))
-    index = index.filter(pc.invert(pc.is_in(pairs(index), pairs(earlier))))
-    return pa.concat_tables(_alike(earlier, index), promote_options="permissive") if len(earlier) else index
-
-
-def _alike(*tables: pa.Table) -> Iterator[pa.Table]:
-    """Give tables the same types.
-
-    A carried column that is text in one manifest and numbers in another becomes text.
-    """
-    texts = {field.name for table in tables for field in table.schema if field.type == TEXT}
-    for table in tables:
-        yield table.cast(pa.schema(field.with_type(TEXT) if field.name in texts else field for field in table.schema))
 
 
 def _chunks(store: Location) -> Array:
