@@ -54,12 +54,12 @@ $(VENV)/.tests: $(VENV)/.product
 	$(call install,--editable '.[$(EXTRAS)]' --group test --group lint)
 	touch $@
 
-# For the manual's example of a user's metric, and for benchmarks. piq asks for torchvision, which neither uses.
+# For the tests of other libraries' metrics, and for benchmarks. These need few of the packages that pyiqa asks for.
 piq: $(VENV)/.piq
 
 $(VENV)/.piq: $(VENV)/.tests
 	$(BIN)/python -m pip install --quiet --no-compile 'torch==2.13.0'
-	$(call install,--no-deps piq==0.8.0)
+	$(call install,--no-deps piq==0.8.0 pyiqa==0.1.16 torchvision==0.28.0 timm einops addict future safetensors)
 	touch $@
 
 $(VENV)/.peers: $(VENV)/.piq

@@ -10,10 +10,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageChops
+from PIL import Image
 
 import iqa_dask
-from benchmarks.inputs import photograph
+from benchmarks.inputs import distinct_photograph, photograph
 from benchmarks.measuring import in_turn, peak_gigabytes, report
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.images.decode import Opened, Rules
@@ -70,15 +70,8 @@ def a_workers_memory():
     report("A worker's peak memory, auditing JPEGs of 12 MP", peak, at_most=1, unit=" GB")
 
 
-def _lit_in_its_own_way(pixels, number):
-    """The mosaics are so alike that each would be taken for a possible copy of another, and be read twice."""
-    patches = np.random.default_rng(number).integers(100, 256, (6, 8), dtype=np.uint8)
-    light = Image.fromarray(patches).resize(pixels.shape[1::-1], Image.Resampling.BICUBIC)
-    return np.asarray(ImageChops.multiply(Image.fromarray(pixels), light.convert("RGB")))
-
-
 def against_cleanvision():
-    ours, theirs = _times_beside_cleanvision(lambda number: _lit_in_its_own_way(photograph(4000, 3000, number), number))
+    ours, theirs = _times_beside_cleanvision(lambda number: distinct_photograph(4000, 3000, number))
     title = "200 such JPEGs, with start-up: times faster than cleanvision"
     report(title, theirs / ours, at_least=2, times=(ours, theirs))
     ours, theirs = _times_beside_cleanvision(lambda number: photograph(4000, 3000, number))

@@ -1,6 +1,7 @@
 """Photographs of any size, made from those inside scikit-image."""
 
 import numpy as np
+from PIL import Image, ImageChops
 
 from tests.support.cases import image
 from tests.support.pictures import compressed, save
@@ -25,3 +26,10 @@ def write_pairs(folder, count):
         save(folder / f"masters/{number}.jpg", pixels := photograph(768, 512, number), quality=95)
         for quality in (20, 35, 50, 70, 85):
             save(folder / f"copies/{number}_q{quality}.jpg", pixels, quality=quality)
+
+
+def distinct_photograph(width, height, number):
+    """Lit in its own way, since the mosaics are so alike that each would be taken for a possible copy of another."""
+    patches = np.random.default_rng(number).integers(100, 256, (6, 8), dtype=np.uint8)
+    light = Image.fromarray(patches).resize((width, height), Image.Resampling.BICUBIC)
+    return np.asarray(ImageChops.multiply(Image.fromarray(photograph(width, height, number)), light.convert("RGB")))

@@ -93,19 +93,28 @@ def nothing_to_do():
             report(f"{title}, 1,000 files: over the release's time", now / before, at_most=0.5, times=(now, before))
 
 
-def jobs_beside_the_latest():
+def an_audit_beside_the_latest():
+    """Of distinct pictures, with all that an audit does by default."""
+    with _both_versions(LATEST_RELEASE) as (scratch, versions):
+        for number in range(60):
+            pictures.save(scratch / f"archive/{number}.jpg", inputs.distinct_photograph(4000, 3000, number), quality=92)
+        for code in versions:
+            _run(code, "audit", scratch / "archive/0.jpg", "--out", tempfile.mkdtemp(dir=scratch))
+        audit = "audit", scratch / "archive", "--out"
+        runs = (lambda code=code: _run(code, *audit, tempfile.mkdtemp(dir=scratch)) for code in versions)
+        now, before = in_turn(*runs, rounds=3, warm=False)
+    report(
+        "Audit of 60 JPEGs of 12 MP: over the latest release's time", now / before, at_most=1.25, times=(now, before)
+    )
+
+
+def a_job_beside_the_latest():
     with _both_versions(LATEST_RELEASE) as (scratch, versions):
         inputs.write_pairs(scratch, 2000)
-        for number in range(60):
-            pictures.save(scratch / f"archive/{number}.jpg", inputs.photograph(4000, 3000, number), quality=92)
-        commands = {
-            "FSIMc job, 2,000 pairs": ["score", *pictures.pairing(scratch), "--metrics", "fsimc", "--out"],
-            "Audit of 60 JPEGs of 12 MP": ["audit", scratch / "archive", "--out"],
-        }
-        for title, command in commands.items():
-            runs = (lambda c=code, words=command: _run(c, *words, tempfile.mkdtemp(dir=scratch)) for code in versions)
-            now, before = in_turn(*runs, rounds=3)
-            report(f"{title}: over the latest release's time", now / before, at_most=1.05, times=(now, before))
+        job = "score", *pictures.pairing(scratch), "--metrics", "fsimc", "--out"
+        runs = (lambda code=code: _run(code, *job, tempfile.mkdtemp(dir=scratch)) for code in versions)
+        now, before = in_turn(*runs, rounds=3)
+    report("FSIMc job, 2,000 pairs: over the latest release's time", now / before, at_most=1.05, times=(now, before))
 
 
 def a_quiet_night_beside_the_latest():

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         nferm_features,
         photo,
         psnr,
+        quality_map,
         sff,
         sharpness,
         sparq,
@@ -52,7 +53,7 @@ if TYPE_CHECKING:
     from iqa_dask.commands.status import status
     from iqa_dask.commands.summarize import summarize
     from iqa_dask.commands.train import train
-    from iqa_dask.metrics.user import metric
+    from iqa_dask.metrics.definition import metric
 
 __all__ = [
     "IqaError",
@@ -82,6 +83,7 @@ __all__ = [
     "pack",
     "photo",
     "psnr",
+    "quality_map",
     "quarantine",
     "repair",
     "restore",
@@ -108,7 +110,7 @@ def __getattr__(name: str) -> Any:
     name = _ALIASES.get(name, name)
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = "metrics.user" if name == "metric" else f"commands.{name}"
+    module = "metrics.definition" if name == "metric" else f"commands.{name}"
     if not find_spec(f"{__name__}.{module}"):
         module = "commands.functions"  # each metric's function
     return getattr(import_module(f"{__name__}.{module}"), name)

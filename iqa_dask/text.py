@@ -22,6 +22,13 @@ def without_secrets(text: str) -> str:
     return _SIGNATURE.sub(r"\1***", _USER.sub("***@", text)) if "://" in text else text
 
 
+def column_of(metric: str) -> str:
+    """Spell the name of another library's metric, such as "pyiqa:clipiqa+", as its column. Any other name stays."""
+    if not metric.lower().startswith(("piq:", "pyiqa:")):
+        return metric
+    return re.sub(r"[^a-z0-9_]", "_", metric.lower().replace("+", "_plus"))
+
+
 def split_names(names: str | Sequence[str] | None) -> list[str]:
     """Split names that are given as a list, separated by commas or spaces, or both."""
     groups = [names] if isinstance(names, str) else names or ()

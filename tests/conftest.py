@@ -1,5 +1,7 @@
 import logging
 import os
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,7 @@ from tests.support import s3
 from tests.support.commands import Cli
 from tests.support.pictures import write_pairs
 from tests.support.proxy import Proxy
+from tests.support.without_operators import sitecustomize as without_operators
 
 s3.confine_to_loopback()
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -95,3 +98,14 @@ def bucket(server):
 def proxy(server):
     with Proxy(server.port) as running:
         yield running
+
+
+@pytest.fixture
+def torch(monkeypatch):
+    """PyTorch, with piq and pyiqa, here and in the workers that a test starts."""
+    if not find_spec("pyiqa"):
+        pytest.fail("piq and pyiqa are not installed; run: make piq")
+    monkeypatch.setenv("PYTHONPATH", str(without_operators.FOLDER), prepend=os.pathsep)
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    without_operators.apply()
+    return import_module("torch")

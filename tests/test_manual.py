@@ -2,7 +2,6 @@
 
 import re
 import shlex
-from importlib.util import find_spec
 
 import pytest
 
@@ -35,17 +34,6 @@ def readers_files(tmp_path, bucket, monkeypatch):
     monkeypatch.setenv("BUCKET", bucket.path)
 
 
-@pytest.fixture
-def piq(tmp_path, monkeypatch):
-    """It imports torchvision, which the example does not use, and which has no build for this PyTorch."""
-    if not find_spec("piq"):
-        pytest.fail("piq is not installed; run: make piq")
-    (tmp_path / "stubs").mkdir()
-    stub = "import sys, unittest.mock\nmodels = sys.modules['torchvision.models'] = unittest.mock.MagicMock()\n"
-    (tmp_path / "stubs/torchvision.py").write_text(stub)
-    monkeypatch.syspath_prepend(tmp_path / "stubs")
-
-
 @pytest.mark.parametrize(
     "page",
     [
@@ -55,8 +43,8 @@ def piq(tmp_path, monkeypatch):
     ],
 )
 def test_examples(page, readers_files, bucket, cli, tmp_path, request):
-    if "import piq" in page.read_text():
-        request.getfixturevalue("piq")
+    if "piq:" in page.read_text():
+        request.getfixturevalue("torch")
     names = {}
     for language, written in examples(page):
         text = written.replace(f"s3://{s3.BUCKET}/", bucket / "").replace("tcp://127.0.0.1:8786", cli.scheduler())

@@ -103,8 +103,22 @@ def groups(summary: Mapping[str, Any]) -> Lines:
     for metric in others:
         yield from ("", *table([[name, *row] for name, row in zip([by, *found], scores(metric), strict=True)]))
     yield from summary["notes"]
+    if "bd_rate" in summary:
+        yield from ("", *_bd_rates(summary))
     if target := summary.get("target"):
         yield from ("", *_choices(target, first))
+
+
+def _bd_rates(summary: Mapping[str, Any]) -> Lines:
+    rows = [[f"against {summary['bd_rate_anchor']}", "metric", "BD-rate", "95% interval", "masters"]]
+    for codec, own in summary["bd_rate_details"].items():
+        for metric, details in own.items():
+            rate = summary["bd_rate"][codec][metric]
+            interval = " to ".join(f"{end:.1f}" for end in details["interval"] or ()) or "–"
+            rows.append([codec, metric, "–" if rate is None else f"{rate:.1f}%", interval, details["masters"]])
+    yield from table(rows)
+    yield "Below zero, a codec needs fewer bytes for the same quality."
+    yield from summary["bd_rate_notes"]
 
 
 def _choices(target: Mapping[str, Any], metric: str) -> Lines:

@@ -70,8 +70,8 @@ def run(options: CompareOptions) -> dict[str, Any]:
             found["scores"][name] = np.nan
             found["reasons"][name] = score.note
             continue
-        if score.vector is not None:
-            found["scores"][name] = score.vector.tolist()
+        if not metric.info.is_score:
+            found["scores"][name] = score.label if score.vector is None else score.vector.tolist()
             continue
         if lacks_profile(opened_copy.notes, opened_reference.notes):
             score = metric.with_lost_profile(score)

@@ -20,13 +20,14 @@ from iqa_dask.metrics.registry import METRICS
 from iqa_dask.models.calibration import KIND
 from iqa_dask.models.file import Model, count_seen
 from iqa_dask.options.shared import TableOptions
+from iqa_dask.reports.paper import SUFFIXES, paper_table
 from iqa_dask.results.folder import ResultsFolder, read_results
 from iqa_dask.results.table import score_attributes
 from iqa_dask.stats.agreement import Protocol, Ratings, assess, averages
 from iqa_dask.stats.correlation import spearman
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import numbers
-from iqa_dask.text import counted, finite, split_names
+from iqa_dask.text import column_of, counted, finite, split_names
 from iqa_dask.version import __version__
 
 # Columns of numbers that a table of scores may have beside them.
@@ -35,6 +36,7 @@ _NOT_SCORES = {
     *("width", "height", "bytes", "reference_bytes"),
     *("image", "reference", "distortion", "row", "index", "id", "level", "column_1", "unnamed:_0"),
 }
+_BRIDGED = ("piq_", "pyiqa_")
 _MIN_ROWS_TO_CALIBRATE = 10
 
 log = logging.getLogger(__name__)
@@ -70,6 +72,7 @@ def run(options: EvaluateOptions) -> dict[str, Any]:
     if not options.sources or (options.save_calibration is not None and len(options.sources) > 1):
         raise UsageError("Give at least one source to evaluate, and exactly one with --save-calibration.")
     page = None if options.report is None else page_file(Location.of(options.report, options.out_options))
+    table_file = _table_file(options)
     calibration_file = None
     if options.save_calibration is not None:
         calibration_file = model_file(Location.of(options.save_calibration, options.out_options))
@@ -77,7 +80,7 @@ def run(options: EvaluateOptions) -> dict[str, Any]:
     opinions_file = None if options.opinions is None else Location.of(options.opinions, options.source_options)
     places = list(dict.fromkeys(Location.of(source, options.source_options) for source in options.sources))
     tables = {
-        name: _read_scores(place, opinions_file, options, split_names(options.metrics))
+        name: _read_scores(place, opinions_file, options, list(map(column_of, split_names(options.metrics))))
         for name, place in zip(_database_names(places), places, strict=True)
     }
     databases = [_as_ratings(name, table, scores) for name, (table, scores) in tables.items()]
@@ -96,10 +99,26 @@ def run(options: EvaluateOptions) -> dict[str, Any]:
         from iqa_dask.reports.evaluation import evaluation_page  # which loads Matplotlib
 
         page.write(evaluation_page(result, databases))
+    if table_file:
+        table_file.write(paper_table(result, table_file.suffix, options.by_distortion))
     if calibration_file:
         table, _ = tables[databases[0].name]
         calibration_file.write(_fit_calibration(databases[0], table, options.opinion_range, options.credit).to_bytes())
     return dict(finite(result))
+
+
+def _table_file(options: EvaluateOptions) -> Location | None:
+    if options.to is None:
+        if options.by_distortion:
+            raise UsageError("--by-distortion is for the table of --to; give that too.")
+        return None
+    file = Location.of(options.to, options.out_options)
+    if file.suffix not in SUFFIXES:
+        raise UsageError(f"The table cannot be written as '{file.suffix}'; end the name with .csv, .md or .tex.")
+    if file.resolved in [Location.of(one).resolved for one in (*options.sources, options.opinions) if one]:
+        raise UsageError(f"{file} is both read and written; choose another --to.")
+    file.check_writable()
+    return file
 
 
 def _database_names(places: Sequence[Location]) -> list[str]:
@@ -156,7 +175,7 @@ def _with_scores(
     taken = _NOT_SCORES | {plain(title) for title in selection.columns.values()}
     titles = [title for title in sheet.cells.column_names if title in table.column_names and plain(title) not in taken]
     if {"status", "reason"} <= set(table.column_names):
-        titles = [title for title in titles if title in METRICS or title in wanted] or titles
+        titles = [title for title in titles if title in (*METRICS, *wanted) or title.startswith(_BRIDGED)] or titles
     names = [title for title in titles if sheet.is_mostly_numbers(title) or title in METRICS]
     for name in names:
         table = table.set_column(table.column_names.index(name), name, sheet.numbers(name))
@@ -199,7 +218,7 @@ def _fit_calibration(ratings: Ratings, table: pa.Table, scale: tuple[float, floa
             continue
         about = described.get(name)
         rising = about["direction"] == "higher" if about else spearman(scores[usable], quality[usable]) >= 0
-        perfect = about["range"][rising] if about and METRICS[name].about.needs_reference else None
+        perfect = about["range"][rising] if about and name in METRICS and METRICS[name].about.needs_reference else None
         arrays[name] = fit_mapping(scores[usable], quality[usable], rising, perfect)
     if not arrays:
         raise UsageError("No mapping could be fitted, so none is saved; rate more images.")

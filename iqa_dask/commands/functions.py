@@ -4,6 +4,7 @@ An image is an array, with or without alpha; a PIL image of any mode; a path or 
 """
 
 import os
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from iqa_dask.errors import UsageError
 from iqa_dask.images.labelled import aligned
 from iqa_dask.images.loading import ImageLike, picture_of
 from iqa_dask.job.weights import load_weights_once
+from iqa_dask.metrics import registry
 from iqa_dask.metrics.base import Metric, ModelSource
 from iqa_dask.metrics.embedding import Embedding
 from iqa_dask.metrics.free_energy import FreeEnergy
@@ -20,6 +22,7 @@ from iqa_dask.metrics.gmsd import Gmsd
 from iqa_dask.metrics.ms_ssim import MsSsim
 from iqa_dask.metrics.nferm import Nferm, features
 from iqa_dask.metrics.photo import Photo
+from iqa_dask.metrics.picture import Picture
 from iqa_dask.metrics.psnr import Psnr
 from iqa_dask.metrics.sff import Sff, from_matrix
 from iqa_dask.metrics.sharpness import Sharpness
@@ -247,7 +250,7 @@ def ssimulacra2(reference: ImageLike, distorted: ImageLike, *, data_range: float
     return _compare(Ssimulacra2(), reference, distorted, data_range)
 
 
-def psnr(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None) -> float:
+def psnr(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None, luma: bool = False) -> float:
     """Measure the peak signal-to-noise ratio over all channels.
 
     Parameters
@@ -256,6 +259,8 @@ def psnr(reference: ImageLike, distorted: ImageLike, *, data_range: float | None
         The original and its copy, of the same size.
     data_range : float, optional
         The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    luma : bool, optional
+        Compare Y' of BT.601 at full range, unrounded, as in JPEG.
 
     Returns
     -------
@@ -269,11 +274,16 @@ def psnr(reference: ImageLike, distorted: ImageLike, *, data_range: float | None
     >>> round(psnr(black, black + 1), 2)
     48.13
     """
-    return _compare(Psnr(), reference, distorted, data_range)
+    return _compare(Psnr(luma), reference, distorted, data_range)
 
 
 def ssim(
-    reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None, downsample: bool = False
+    reference: ImageLike,
+    distorted: ImageLike,
+    *,
+    data_range: float | None = None,
+    downsample: bool = False,
+    luma: bool = False,
 ) -> float:
     """Measure the structural similarity of the grey images.
 
@@ -288,6 +298,8 @@ def ssim(
         The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
     downsample : bool, optional
         Judge at the viewing scale, as the tables of the FSIM and SFF papers do.
+    luma : bool, optional
+        Compare Y' of BT.601 at full range, unrounded, as in JPEG.
 
     Returns
     -------
@@ -301,7 +313,7 @@ def ssim(
     >>> round(ssim(image, image // 2), 2)
     0.65
     """
-    return _compare(Ssim(downsample), reference, distorted, data_range)
+    return _compare(Ssim(downsample, luma), reference, distorted, data_range)
 
 
 def ms_ssim(reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None) -> float:
@@ -533,12 +545,56 @@ def embedding(image: ImageLike, *, data_range: float | None = None, weights: Fol
     return np.asarray(metric.score(picture, picture).vector)
 
 
+def quality_map(
+    metric: str, reference: ImageLike, distorted: ImageLike, *, data_range: float | None = None, **options: Any
+) -> Array:
+    """Map where a metric finds a copy worse than its reference.
+
+    Parameters
+    ----------
+    metric : str
+        The name of any of our metrics that take a reference.
+    reference, distorted : array, PIL image, path, URL or bytes
+        The original and its copy, of the same size.
+    data_range : float, optional
+        The value of white. Files, and arrays of uint8 or uint16, carry their own, and other arrays need it.
+    options : optional
+        The metric's own, as keywords.
+
+    Returns
+    -------
+    array
+        Floats of two dimensions, where 0 is no loss and larger is worse. It spans the picture at the metric's own
+        resolution, which may be one value a block.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> image = np.random.default_rng(0).integers(256, size=(64, 64), dtype=np.uint8)
+    >>> copy = image.copy()
+    >>> copy[:32] = 128
+    >>> loss = quality_map("ssim", image, copy)
+    >>> bool(loss[:20].mean() > 0.9 > 0.1 > loss[-20:].mean())
+    True
+    """
+    (chosen,) = registry.configure([metric], {f"{metric}.{name}": value for name, value in options.items()}, [])
+    if not chosen.info.needs_reference:
+        raise UsageError(f"{chosen.info.name} judges a picture whole, so it has no map; choose one with a reference.")
+    original, copy = _pair_of(reference, distorted, data_range)
+    chosen.check(copy.shape)
+    return np.array(chosen.loss_map(original, copy), np.float32)
+
+
 def _compare(metric: Metric, reference: ImageLike, distorted: ImageLike, data_range: float | None) -> float:
+    return metric.score(*_pair_of(reference, distorted, data_range)).value
+
+
+def _pair_of(reference: ImageLike, distorted: ImageLike, data_range: float | None) -> tuple[Picture, Picture]:
     original = picture_of(aligned(reference, distorted), data_range)
     copy = original if distorted is reference else picture_of(distorted, data_range)
     if original.shape != copy.shape:
         raise UsageError(f"The reference has the shape {original.shape} but the copy {copy.shape}; resize one.")
-    return metric.score(original, copy).value
+    return original, copy
 
 
 def _judge(metric: Metric, image: ImageLike, data_range: float | None) -> float:

@@ -112,6 +112,10 @@ class SummarizeOptions(DriverOptions):
         Where | None,
         Option("Write those choices to a .csv, .parquet or .jsonl file, and not to standard output.", "FILE"),
     ] = None
+    bd_rate: Annotated[
+        str | None, Option("Also give each codec's BD-rate against an anchor, as in codec=jpeg.", "COLUMN=ANCHOR")
+    ] = None
+    report: Annotated[Where | None, Option("Also write an HTML page with the curves.", "FILE")] = None
     match: Annotated[
         str | None, Option(r"Has the named groups, as in '_(?P<quality>q\d+)'. Default: that of the job.", "REGEX")
     ] = None
@@ -141,6 +145,8 @@ class EvaluateOptions(TableOptions):
     report: Annotated[Where | None, Option("Also write an HTML page with scatter plots and fitted curves.", "FILE")] = (
         None
     )
+    to: Annotated[Where | None, Option("Also write the table to a .csv, .md or .tex file.", "FILE")] = None
+    by_distortion: Annotated[bool, Option("Give that table each kind of distortion too.")] = False
     logistic: Annotated[int, Option("The parameters of the logistic fit.", "4|5", panel="Statistics")] = 5
     bootstrap: Annotated[int, Option("Samples for the intervals; 0 for none.", "N", panel="Statistics")] = 1000
     splits: Annotated[int, Option("Random 80/20 splits for the t-test; 0 for none.", "N", panel="Statistics")] = 1000

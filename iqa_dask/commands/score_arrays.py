@@ -85,7 +85,7 @@ def score_arrays(
             vectors = outcomes["vector"][:, column]
             matrix = vectors.map_blocks(_as_matrix, size, new_axis=1, chunks=(vectors.chunks[0], size), dtype=float)
             variables[name] = ((row, f"{name}_dim"), matrix, metric.attributes)
-        else:
+        elif not metric.info.is_text:
             variables[name] = (row, values[:, column], metric.attributes)
     # A note explains a NaN, and otherwise remarks on the score.
     for column, metric in enumerate(chosen):

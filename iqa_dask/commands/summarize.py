@@ -7,7 +7,7 @@ from iqa_dask.commands.options import SummarizeOptions
 from iqa_dask.commands.signatures import takes
 from iqa_dask.database.connection import open_database, read_all
 from iqa_dask.errors import UsageError
-from iqa_dask.job.outputs import table_file
+from iqa_dask.job.outputs import page_file, table_file
 from iqa_dask.results.export import write_table
 from iqa_dask.results.folder import ResultsFolder
 from iqa_dask.results.grouping import Grouping
@@ -50,6 +50,12 @@ def run(options: SummarizeOptions) -> dict[str, Any]:
     if options.to is not None and not options.target:
         raise UsageError("--to takes the copies that meet a --target; give one, such as 'ssimulacra2>=80'.")
     file = None if options.to is None else table_file(Location.of(options.to, options.out_options), folder)
+    page = None if options.report is None else page_file(Location.of(options.report, options.out_options))
+    codec, _, anchor = (part.strip() for part in (options.bd_rate or "").partition("="))
+    if options.bd_rate is not None and not (codec and anchor):
+        raise UsageError(
+            f"--bd-rate takes the codecs' column and the anchor, as in codec=jpeg, not '{options.bd_rate}'."
+        )
     with open_database(options.scratch, options.driver_memory) as database:
         table = folder.table(database)
         if not (scores := score_attributes(table.schema)):
@@ -64,6 +70,14 @@ def run(options: SummarizeOptions) -> dict[str, Any]:
         summary = groups.summary()
         if limits:
             summary["target"] = _choose_copies(groups, limits, file)
+        if codec:
+            from iqa_dask.results.codecs import compare_codecs  # which loads SciPy
+
+            summary |= compare_codecs(table, Grouping(table.schema, [codec], options.match), anchor)
+    if page:
+        from iqa_dask.reports.settings import settings_page  # which loads Jinja
+
+        page.write(settings_page(summary))
     return dict(finite(summary))
 
 

@@ -19,6 +19,7 @@ from iqa_dask.tables import TEXT, mask, numbers
 
 SIDES = ("image", "reference")
 SAMPLE_KEY = "shard:key"  # a carried column that results show as `key`, which a plan uses for its own
+CODED_BYTES = "manifest:bytes"  # a carried column that results show as `bytes`, in place of the size of the file
 FILES = pa.schema(
     {
         "name": TEXT,  # which is shown

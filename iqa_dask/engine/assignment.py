@@ -20,10 +20,10 @@ from iqa_dask.metrics.base import Metric, Output, Score, UndefinedError
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.results.columns import Computed
 from iqa_dask.results.journal import Journal
-from iqa_dask.results.records import FAILED, SCHEMA, as_table, journal_title
+from iqa_dask.results.records import FAILED, FIELDS_DIGEST, SCHEMA, as_table, journal_title
 
 Row = Mapping[str, Any]
-"""A corpus's row, with its `key`, what it `needs`, and any `known_sha256` and `known_reference_sha256`."""
+"""A corpus's row, with its `key`, what it `needs`, and any `known_sha256`, `known_reference_sha256` and `fields`."""
 Needs = Sequence[int]
 """Indexes into a job's metrics followed by its computed columns."""
 
@@ -52,6 +52,10 @@ class Assignment:
     @property
     def everything(self) -> Needs:
         return list(range(len(self.metrics) + len(self.computed)))
+
+    @property
+    def rows_per_call(self) -> int:
+        return max((metric.info.batch or 1 for metric in self.metrics), default=1)
 
     def metrics_in(self, needs: Needs) -> list[Metric]:
         return [self.metrics[index] for index in needs if index < len(self.metrics)]
@@ -82,6 +86,8 @@ class RecordDraft:
         self._assignment = assignment
         self._conditions: set[str] = set()
         self.fields: dict[str, Any] = {"key": row["key"], "run": assignment.run, "checked": time.time_ns() // 10**6}
+        if digest := row.get("fields_digest"):
+            self.fields[FIELDS_DIGEST] = digest
 
     def set_decoded(self, shape: Shape, notes: Iterable[str], conditions: Iterable[str]) -> None:
         self.fields |= {"status": "ok", "height": shape[0], "width": shape[1], "notes": "; ".join(notes)}

@@ -3,7 +3,7 @@
 import hashlib
 import pickle
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from iqa_dask.arrays import Shape
 from iqa_dask.corpus.corpus import SIDES, File, file_of
 from iqa_dask.engine.assignment import Assignment, BatchResult, Needs, RecordDraft, Row, records_of, undefined_score
 from iqa_dask.engine.fetcher import Content, Fetcher, fetch_one
+from iqa_dask.engine.user_calls import Waiting, make_calls
 from iqa_dask.engine.worker import begin_item, blame_item
 from iqa_dask.errors import RowError
 from iqa_dask.images.decode import Opened
@@ -22,6 +23,7 @@ from iqa_dask.images.shrinking import SMALL_SIDE
 from iqa_dask.images.sizes import fitting
 from iqa_dask.metrics.base import Metric, Score, UndefinedError
 from iqa_dask.metrics.picture import Picture
+from iqa_dask.metrics.user import Call, Input, UserMetric
 from iqa_dask.results.columns import FromBytes, FromPicture
 from iqa_dask.results.records import as_table, journal_title
 
@@ -41,9 +43,11 @@ def score_batch(assignment: Assignment, batch: pa.Table, *shared: bytes) -> Batc
     prepared = dict(pickle.loads(pickled) for pickled in shared if pickled)
     rows = batch.to_pylist()
     files_by_row = [[file for file in _files_of(assignment, row) if file not in prepared] for row in rows]
-    records = []
-    left_for_tiles = []
-    with Fetcher(assignment.reader, (file for files in files_by_row for file in files)) as fetcher:
+    records: list[RecordDraft] = []
+    left_for_tiles: list[tuple[int, Needs]] = []
+
+    def score_rows(fetcher: Fetcher) -> Iterator[list[Waiting]]:
+        """Score each row, and yield the calls of users' functions that it still waits for."""
         scorer = _RowScorer(assignment, fetcher, prepared)
         for index, (row, files) in enumerate(zip(rows, files_by_row, strict=True)):
             begin_item(index)
@@ -54,6 +58,10 @@ def score_batch(assignment: Assignment, batch: pa.Table, *shared: bytes) -> Batc
             records.append(record)
             for file in files:
                 fetcher.done(file)
+            yield scorer.take_waiting(index, record)
+
+    with Fetcher(assignment.reader, (file for files in files_by_row for file in files)) as fetcher:
+        make_calls(score_rows(fetcher), assignment.rows_per_call)
     met_outage = fetcher.outages > 0 and not fetcher.successes
     result = assignment.store(records_of(records))
     return result._replace(left_for_tiles=left_for_tiles, met_outage=met_outage, seconds=time.monotonic() - started)
@@ -93,6 +101,13 @@ class _RowScorer:
         self._fetcher = fetcher
         self._prepared = prepared
         self._last_reference: dict[File, Reference] = {}  # the copies of one reference follow each other
+        self._defers = any(metric.info.batch or metric.info.columns for metric in assignment.metrics)
+        self._deferred: dict[Call, tuple[list[UserMetric], Input]] = {}
+
+    def take_waiting(self, place: int, record: RecordDraft) -> list[Waiting]:
+        """Hand over the calls that the last row has left for later."""
+        deferred, self._deferred = self._deferred, {}
+        return [Waiting(place, record, metrics, given) for metrics, given in deferred.values()]
 
     def score(self, row: Row, record: RecordDraft) -> Needs:
         """Fill in a row's record, and return what is left for tiles."""
@@ -163,7 +178,12 @@ class _RowScorer:
             with record.catching(of_pair=True):
                 reference = self._reference_for(row, picture.shape, record)
         for metric in full_size:
-            if against := reference if metric.info.needs_reference else picture:
+            against = reference if metric.info.needs_reference else picture
+            if against and self._defers and isinstance(metric, UserMetric):
+                fields = pickle.loads(row["fields"]) if metric.info.columns else {}
+                given = Input(metric.measure(against, picture, None), fields)
+                self._deferred.setdefault(metric.call, ([], given))[0].append(metric)
+            elif against:
                 record.set_score(metric, _measure(metric, against, picture))
         return []
 

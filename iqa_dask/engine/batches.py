@@ -72,8 +72,13 @@ class Batches:
     def seconds_of(self, span: slice) -> float:
         return float(self._seconds[span.stop] - self._seconds[span.start])
 
-    def cut(self, threads: Callable[[], int], max_rows: int, pace: Pace | None = None) -> Iterator[slice]:
-        """Yield each batch, as a span of `order`. With a `pace`, guessed seconds are corrected by measured ones."""
+    def cut(
+        self, threads: Callable[[], int], max_rows: int, pace: Pace | None = None, multiple: int = 1
+    ) -> Iterator[slice]:
+        """Yield each batch, as a span of `order`, of a `multiple` of rows where that can be.
+
+        With a `pace`, guessed seconds are corrected by measured ones.
+        """
         start = 0
         while start < len(self.order):
             longest = max(MAX_SECONDS, threads() / _TASKS_A_SECOND)
@@ -92,7 +97,7 @@ class Batches:
             is_chunk_safe = self._chunked and (pace is None or pace.most_to_risk > 0)
             if self._seconds[end] - self._seconds[stop] <= (_CHUNK_SECONDS / slowness if is_chunk_safe else target):
                 stop = end
-            stop = min(stop, start + max_rows)
+            stop = min(stop + (start - stop) % multiple, start + max_rows, len(self.order))
             yield slice(start, stop)
             start = stop
 

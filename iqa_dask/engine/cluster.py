@@ -74,6 +74,7 @@ class Cluster:
         self._turns = count()
         self._dealt: Counter[str] = Counter()  # unfinished tasks, by the worker that we chose for them
         self._prepared_metrics: set[Metric] = set()
+        self._resources: dict[str, float] = {}
         self._pauses = PauseWatch(client, options.wait)
 
     @property
@@ -85,7 +86,9 @@ class Cluster:
         self, function: Callable[..., Any], *arguments: Any, on: Sequence[str] = (), priority: int = 0
     ) -> Future[Any]:
         """Submit one guarded task. It runs `on` those workers if it can, and never on one that is left out."""
-        is_dealt = not on and len(self._roster.usable) >= _MANY_WORKERS
+        # Dask would take leave to run elsewhere as leave to do without the resources.
+        on = () if self._resources else on
+        is_dealt = not on and not self._resources and len(self._roster.usable) >= _MANY_WORKERS
         is_dealt = is_dealt and not any(isinstance(argument, Future) for argument in arguments)
         if is_dealt:
             on = [min(self._roster.usable, key=lambda address: self._dealt[address] / self._roster.usable[address])]
@@ -93,6 +96,8 @@ class Cluster:
         if not self._roster.is_everyone_usable and (usable := self._roster.usable):
             placement = {"workers": [address for address in on if address in usable] or list(usable)}
             self._has_restricted = True
+        if self._resources:
+            placement["resources"] = self._resources
         # A key of its own, or Dask would hash the arguments, and take a retry for the task that failed.
         key = f"{on_scheduler.KEY_PREFIX}{function.__name__.strip('_')}-{uuid.uuid4().hex}"
         ticket = Ticket(self._context, key[-32:], self.tasks_report_their_start, self._has_seen_a_death)
@@ -172,6 +177,8 @@ class Cluster:
         for metric in set(metrics) - self._prepared_metrics:
             if metric.needs_backbone:
                 hand_over_backbone(self.client, self._roster, self._poll)
+            for name, amount in metric.info.resources:
+                self._resources[name] = max(amount, self._resources.get(name, 0))
             if metric.info.may_fail:
                 self._roster.require(metric)
                 self._wait_for_checks()

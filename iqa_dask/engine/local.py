@@ -61,6 +61,7 @@ def local_client(options: ClusterOptions, dashboard: bool, scratch: Path | None)
                 n_workers=workers,
                 memory_limit=max((MEMORY_LIMIT - _DRIVER_MEMORY) // workers, _WORKER_MEMORY),
                 threads_per_worker=options.threads,
+                resources={name: float(amount) for name, amount in (options.resources or {}).items()},
                 processes=True,
                 preload=[*dask.config.get("distributed.worker.preload"), *_PRELOADED_MODULES],
                 host="127.0.0.1",

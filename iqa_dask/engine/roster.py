@@ -9,6 +9,7 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import Future, wait
 from functools import partial
+from typing import Any
 
 from distributed import Client
 
@@ -93,14 +94,16 @@ class Roster:
             self._last_had_a_worker = time.monotonic()
             for address, cause in self._unfit.items():
                 who = "It" if address in str(cause) else f"The worker {address}"
-                self._warn_once(address, f"{cause} {who} is left out.")
+                if not isinstance(cause, LacksResourceError):
+                    self._warn_once(address, f"{cause} {who} is left out.")
         elif time.monotonic() > self._last_had_a_worker + self._time_without_workers():
             raise self._no_worker()
 
     @property
     def refusal(self) -> IqaError | None:
         """Return why the first worker is unfit, if every one is."""
-        return next(iter(self._unfit.values()), None) if len(self._unfit) == len(self._workers) else None
+        causes = sorted(self._unfit.values(), key=lambda cause: isinstance(cause, LacksResourceError))
+        return causes[0] if causes and len(causes) == len(self._workers) else None
 
     def _start_checks(self) -> None:
         now = time.monotonic()
@@ -166,6 +169,10 @@ class Roster:
         )
 
 
+class LacksResourceError(UsageError):
+    """Many clusters have such workers on purpose, so they are not named. The message is for when all are such."""
+
+
 class _UnansweredError(UnfinishedError):
     pass
 
@@ -174,7 +181,14 @@ def not_installed(who: str) -> UsageError:
     return UsageError(f"{who} lacks iqa-dask or a package it needs; install it on the scheduler and every worker.")
 
 
-async def _check_here(context: TaskContext, metrics: Sequence[Metric], address: str) -> None:
+async def _check_here(context: TaskContext, metrics: Sequence[Metric], address: str, dask_worker: Any) -> None:
+    for metric in metrics:
+        for name, amount in metric.info.resources:
+            if dask_worker.state.total_resources.get(name, 0) < amount:
+                raise LacksResourceError(
+                    f"{metric.info.name} needs a worker with the resource {name}={amount:g}, and none has it; "
+                    f"start workers with --resources {name}={amount:g}."
+                )
     # In a thread, so that slow storage does not stop the worker's heartbeat.
     await asyncio.to_thread(check_worker, context)
     for metric in metrics:

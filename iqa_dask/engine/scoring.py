@@ -127,7 +127,8 @@ class Scoring(Task[Batch]):
                 continue
             batches = self._plan_batches(rows, start)
             shared = _SharedReferences(cluster, self._assignment, rows, batches.order)
-            for span in batches.cut(lambda: cluster.threads, cluster.options.batch_size, self._pace):
+            most_rows, multiple = cluster.options.batch_size, self._assignment.rows_per_call
+            for span in batches.cut(lambda: cluster.threads, most_rows, self._pace, multiple):
                 if self._outage_since and time.monotonic() > self._outage_since + _OUTAGE_SECONDS:
                     progress.advance(self._give_up(rows.take(batches.order[span.start :]), start + SLICE_ROWS))
                     return

@@ -91,7 +91,8 @@ class _StreamScorer:
         if is_whole and self._is_selected(f"{self._shard.name}::{sample.image.name}"):
             self._waiting.append(sample)
             self._bytes += sum(sizes)
-        if len(self._waiting) >= self._max_rows or self._bytes >= MAX_BYTES:
+        is_enough = len(self._waiting) >= self._max_rows and not len(self._waiting) % self._assignment.rows_per_call
+        if is_enough or self._bytes >= MAX_BYTES:
             self.flush()
 
     def flush(self) -> None:

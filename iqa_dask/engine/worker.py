@@ -87,6 +87,17 @@ def run_guarded(ticket: Ticket, function: Callable[..., T], *arguments: Any) -> 
         return function(*arguments)
 
 
+def as_part_of_this_task(function: Callable[[], None]) -> Callable[[], None]:
+    """Let a function that another thread runs have this task's time limit."""
+    state = dict(vars(_current_task))
+
+    def run() -> None:
+        vars(_current_task).update(state)
+        function()
+
+    return run
+
+
 def begin_item(place: int) -> None:
     """Note which item of its batch this task is on, in case that passes the time limit."""
     _current_task.item = place

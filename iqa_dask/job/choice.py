@@ -1,12 +1,15 @@
 """From the names, options and models that a caller gives to configured metrics."""
 
 from collections.abc import Mapping, Sequence
+from inspect import Parameter
 from typing import Any
 
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.metrics import registry
 from iqa_dask.metrics.base import Metric
-from iqa_dask.metrics.user import Definition, UserMetric, from_entry_point, installed
+from iqa_dask.metrics.bridges import bridged, is_bridged
+from iqa_dask.metrics.definition import Definition
+from iqa_dask.metrics.user import UserMetric, from_entry_point, installed
 from iqa_dask.options.declaration import Pairs
 from iqa_dask.options.shared import MetricOptions
 from iqa_dask.results.carried import RESERVED_NAMES
@@ -72,6 +75,8 @@ def _configure(
     for name in dict.fromkeys(names):
         if isinstance(name, Definition):
             users += _configure_users(name, settings)
+        elif is_bridged(name):
+            users.append(bridged(name))
         elif name not in registry.METRICS and name in installed():
             users += _configure_users(from_entry_point(name), settings, entry_point=name)
         else:
@@ -91,12 +96,15 @@ def _configure_users(definition: Definition, settings: dict[str, Any], entry_poi
         raise UsageError(f"iqa-dask uses the name '{min(clashes)}' itself; give the metric another name=.")
     paths = [path for path in settings if path.partition(".")[0] in (definition.name, entry_point)]
     own = {path.partition(".")[2]: _parse_setting(path, settings.pop(path), definition) for path in paths}
+    unset = (name for name, default in definition.setup_options.items() if default is Parameter.empty)
+    if absent := [name for name in unset if name not in own | definition.defaults]:
+        raise UsageError(f"The setup of {definition.name} needs a value; give --set {definition.name}.{absent[0]}=...")
     return UserMetric.all_of(definition, own, entry_point)
 
 
 def _parse_setting(path: str, value: Any, definition: Definition) -> Any:
     """Give text from the command line the type of the option's default."""
-    defaults: Mapping[str, Any] = definition.defaults
+    defaults: Mapping[str, Any] = definition.setup_options | definition.defaults
     option = path.partition(".")[2]
     if option not in defaults:
         raise unknown(f"{definition.name} option", option, defaults)

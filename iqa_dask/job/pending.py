@@ -15,13 +15,14 @@ def rows_to_read(corpus: Corpus, rows: ScoredRows, rereads: Table | None) -> Tab
         known_sha256="sha256",
         known_reference_sha256="reference_sha256",
     )
+    keys, identity = rows.select("row", "files", "state"), "files, state"
+    if (fields := rows.fields) is not None:
+        candidates = f"(FROM {candidates} JOIN (SELECT rowid AS row, * FROM {fields}) USING (row))"
+        keys, identity = candidates, "files, state, fields_digest"
     conditions = ["NOT is_done" if rereads is None else f"(NOT is_done OR row IN (FROM {rereads}))"]
     if not corpus.has_unique_names:
         # A manifest may name a pair twice, and one record serves both rows.
-        keys = rows.select("row", "files", "state")
-        conditions.append(
-            f"row NOT IN (SELECT row FROM {keys} QUALIFY row > min(row) OVER (PARTITION BY files, state))"
-        )
+        conditions.append(f"row NOT IN (SELECT row FROM {keys} QUALIFY row > min(row) OVER (PARTITION BY {identity}))")
     # The copies of a reference lie together, so that it is read once; unless a store's own order matters more.
     by_reference = corpus.has_references and corpus.reader.units(corpus.rows.slice(0, 0)) is None
     return rows.database.create_table_as(

@@ -59,7 +59,7 @@ def prepare_job(
         results_with_backbone = folder.location if folder and folder.has_used_backbone else None
         metrics = load_weights_or_fall_back(metrics, options.weights, results_with_backbone)
 
-        scores = [metric.info.name for metric in metrics if not metric.info.size]
+        scores = [metric.info.name for metric in metrics if metric.info.is_score]
         limits = parse_limits(options.fail_on, scores, counts)
         needing_a_scale = [f"--fail-on '{limit}'" for limit in limits if limit.name in graded_counts]
         if options.poor_below is not None:

@@ -1,6 +1,7 @@
 """The scoring job that `score` and `audit` share: plan, subtract what is done, run, publish."""
 
 import logging
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
@@ -172,8 +173,9 @@ class Job:
             self._failing.observe(result.records)
             self.scored += len(result.records) - len(result.left_for_tiles)
 
-        # References from elsewhere are paired on the driver, so then nothing can be scored on the way.
-        if indexing.pending and is_writer and shards.reference is None:
+        # References from elsewhere and the types of fields are settled on the driver, so those cannot be on the way.
+        needs_the_driver = shards.reference is not None or any(metric.info.columns for metric in self.metrics)
+        if indexing.pending and is_writer and not needs_the_driver:
             self.runner.cluster.prepare_workers(self.metrics)
             indexing.run(self.runner, self._assignment(), take_scores)
         elif indexing.pending:
@@ -257,6 +259,8 @@ class Job:
         return has_pending or archived is not None
 
     def _assignment(self) -> Assignment:
+        # A tile has no fields, and a metric that takes some needs the whole image anyway.
+        takes_fields = any(metric.info.columns for metric in self.metrics)
         return Assignment(
             reader=self.corpus.reader,
             metrics=self.measured,
@@ -265,7 +269,7 @@ class Job:
             rules=self.rules,
             run=self._run,
             journal=self.folder.journal if self.folder else None,
-            tile_above=self.options.tile_above,
+            tile_above=sys.maxsize if takes_fields else self.options.tile_above,
         )
 
 

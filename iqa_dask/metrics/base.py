@@ -72,6 +72,7 @@ class Info:
     needs_reference: bool = True
     view: int | None = None  # wants the image shrunk to about this many pixels, when it is larger
     size: int | None = None  # gives a vector of this many numbers in place of a score
+    is_text: bool = False  # gives a label in place of a score
     is_half_precision: bool = False  # that vector is stored in 16 bits a number
     note_column: str = ""  # where results show the note of a score that is defined
     note_is_cause: bool = False  # that note says why an image is poor
@@ -80,6 +81,13 @@ class Info:
     feature_names: tuple[str, ...] = ()  # of features that a job keeps, from which `predict` scores without the image
     may_fail: bool = False  # it is not ours, so a worker may lack it, or it may fail on every image
     costly_reference: bool = False  # preparing a reference costs far more than fetching it prepared
+    batch: int | None = None  # is called with up to this many images at once
+    resources: tuple[tuple[str, float], ...] = ()  # of Dask, which a worker must have to run it
+    columns: tuple[str, ...] = ()  # that are carried, and on whose values its score depends
+
+    @property
+    def is_score(self) -> bool:
+        return not (self.size or self.is_text)
 
 
 @dataclass(frozen=True)
@@ -137,8 +145,9 @@ class Metric:
         Every metric has a text, since that also says why a score is undefined.
         """
         info, key = self.info, self.key
+        shown = () if info.is_text else (info.name,)  # a label's score only says whether there is one
         outputs = [
-            Output("half_vector" if info.is_half_precision else "vector" if info.size else "score", key, (info.name,)),
+            Output("half_vector" if info.is_half_precision else "vector" if info.size else "score", key, shown),
             Output("text", key, (info.note_column,) if info.note_column else ()),
         ]
         if info.label_column:
@@ -229,6 +238,10 @@ class Metric:
         }
         if self.info.size:
             about["size"] = self.info.size
+        if self.info.is_text:
+            about["is_text"] = True
+        if self.info.columns:
+            about["columns"] = list(self.info.columns)
         if self.info.is_half_precision:
             about["precision"] = "float16"
         if self.poor_below is not None:
@@ -278,6 +291,11 @@ class TrainedMetric(Metric):
 def by_products_of(metrics: Sequence[Metric]) -> tuple[Metric, ...]:
     """List what these metrics give besides, and is not among them already."""
     return tuple(dict.fromkeys(one for metric in metrics for one in metric.by_products if one not in metrics))
+
+
+def is_score(attributes: Mapping[str, Any]) -> bool:
+    """Tell whether a metric's column ranks images, as a vector or a text does not."""
+    return not {"size", "is_text"} & attributes.keys()
 
 
 def in_words(attributes: Mapping[str, Any], value: float | None) -> str:

@@ -152,3 +152,7 @@ def _compiled(text: str) -> list[types.CodeType]:
 def _steps(code: types.CodeType) -> str:
     constants = [_steps(one) if inspect.iscode(one) else Fingerprint().of(one) for one in code.co_consts]
     return f"{code.co_code.hex()}{code.co_names}{constants}"
+
+
+def short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:12]

@@ -75,6 +75,11 @@ class Picture:
         return self.derive(_as_grey)
 
     @property
+    def luma(self) -> "Picture":
+        """Return Y' of BT.601 at full range, which is JPEG's. Unlike `grey`, it is not rounded."""
+        return self.derive(_as_luma)
+
+    @property
     def detail(self) -> Detail:
         """Return the own rows' share of the image at about `DETAIL_SIDE`."""
         return self.kept_detail or self.derive(_detail)
@@ -163,6 +168,11 @@ def _as_colour(picture: Picture) -> Picture:
 
 def _as_grey(picture: Picture) -> Picture:
     return picture.like(rounded_grey(picture.pixels))
+
+
+def _as_luma(picture: Picture) -> Picture:
+    pixels = picture.pixels.astype(np.float32)
+    return picture.like(pixels if pixels.shape[2] == 1 else pixels @ np.array([[0.299], [0.587], [0.114]], np.float32))
 
 
 def _downscale(picture: Picture, factor: int, mirror: bool) -> Picture:

@@ -16,6 +16,7 @@ WINDOW = gaussian(11)
 @dataclass(frozen=True)
 class Ssim(Metric):
     downsample: bool = False
+    luma: bool = False
 
     about = Info(
         "ssim",
@@ -32,7 +33,7 @@ class Ssim(Metric):
     def measure(self, reference: Picture, distorted: Picture, context: None) -> Parts:
         if self.downsample:
             return self._judged(reference), self._judged(distorted)
-        return (distorted.own(row_means(reference.grey, distorted.grey)),)
+        return (distorted.own(row_means(self._judged(reference), self._judged(distorted))),)
 
     def pool(self, *parts: Any) -> Score:
         rows = row_means(*parts) if self.downsample else parts[0]
@@ -42,7 +43,8 @@ class Ssim(Metric):
         return 1 - local_ssim(self._judged(reference), self._judged(distorted))
 
     def _judged(self, picture: Picture) -> Picture:
-        return picture.grey.downscaled(viewing_factor(picture.shape), mirror=True) if self.downsample else picture.grey
+        grey = picture.luma if self.luma else picture.grey
+        return grey.downscaled(viewing_factor(picture.shape), mirror=True) if self.downsample else grey
 
 
 def row_means(reference: Picture, distorted: Picture) -> Array:

@@ -4,18 +4,16 @@ The scheduler and the results never load such a function. A worker gets it from 
 driver pickled it, and only once.
 """
 
-import hashlib
 import inspect
 import re
 import socket
 import sys
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property, update_wrapper
+from dataclasses import dataclass, field, replace
 from importlib.metadata import entry_points
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -23,127 +21,20 @@ import numpy as np
 from iqa_dask.arrays import Array
 from iqa_dask.errors import UsageError
 from iqa_dask.metrics.base import Info, Metric, Parts, Score
-from iqa_dask.metrics.fingerprint import Fingerprint
+from iqa_dask.metrics.definition import Definition
+from iqa_dask.metrics.fingerprint import Fingerprint, short_hash
 from iqa_dask.metrics.picture import Picture
 
 GROUP = "iqa_dask.metrics"
-_STATE = "state"
 _loading = threading.Lock()
-_ready: dict[str | bytes, "Definition"] = {}  # in this process, with their states
+_ready: dict[str | bytes, Definition] = {}  # in this process, with their states
 
 
-class Definition:
-    """What `@metric` makes. It can still be called as the function."""
+class Input(NamedTuple):
+    """What a function is given of one row."""
 
-    def __init__(self, function: Callable[..., Any], about: Mapping[str, Any]) -> None:
-        update_wrapper(self, function)
-        self.function, self.about = function, about
-        self.name = str(about["name"] or function.__name__).lower()
-        parameters = dict(inspect.signature(function).parameters)
-        self.takes_state = parameters.pop(_STATE, None) is not None
-        self.defaults = {name: one.default for name, one in parameters.items() if one.default is not one.empty}
-        self.images = len(parameters) - len(self.defaults)
-        if self.images not in (1, 2):
-            raise UsageError(
-                f"The metric {self.name} must take (image) or (reference, image), and then only options with defaults."
-            )
-        if wrong := [name for name in self.names if not re.fullmatch(r"[a-z][a-z0-9_]*", name)]:
-            raise UsageError(f"'{wrong[0]}' cannot name a metric; give name= in small letters, digits and underscores.")
-
-    def __call__(self, *images: Any, **options: Any) -> Any:
-        if self.takes_state and _STATE not in options:
-            options[_STATE] = self.state
-        return self.function(*images, **options)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle it without its state, which each worker makes for itself."""
-        return Definition, (self.function, self.about)
-
-    @property
-    def names(self) -> list[str]:
-        return [f"{self.name}_{value}" for value in self.about["values"]] or [self.name]
-
-    @cached_property
-    def state(self) -> Any:
-        return self.about["setup"]() if self.about["setup"] else None
-
-    @cached_property
-    def version(self) -> str:
-        """Return the version as it was at first, before any call could fill a cache that it uses."""
-        return self.current_version()
-
-    def current_version(self) -> str:
-        """Return the stated version, or else a hash of the function, its `setup` and all that they use."""
-        if self.about["version"] is not None:
-            return str(self.about["version"])
-        if not inspect.isfunction(self.function):
-            raise UsageError(f"{self.function!r} is no plain function, so give its metric a version=.")
-        setup = self.about["setup"]
-        fingerprint = Fingerprint([self.function, setup])
-        return _short_hash(fingerprint.of_function(self.function) + (fingerprint.of(setup) if setup else ""))
-
-
-def metric(
-    function: Callable[..., Any] | None = None,
-    *,
-    higher_is_better: bool = True,
-    name: str | None = None,
-    version: int | str | None = None,
-    range: tuple[float | None, float | None] = (None, None),
-    setup: Callable[[], Any] | None = None,
-    values: Sequence[str] = (),
-    size: int | None = None,
-) -> Any:
-    """Make a metric of a function of `(image)` or `(reference, image)`, which are arrays of uint8 or uint16.
-
-    The function's other parameters are options, and need defaults.
-
-    Parameters
-    ----------
-    function : callable, optional
-        The function, when this is used as a decorator without arguments.
-    higher_is_better : bool, optional
-        The direction of its scores.
-    name : str, optional
-        The name of its column. Default: the function's.
-    version : int or str, optional
-        Stored scores are reused while this and the options stay the same. Default: a hash of the function, its
-        `setup`, and the values and helpers of its own module that they use.
-    range : tuple, optional
-        The lowest and the highest score, each None if there is no bound.
-    setup : callable, optional
-        Runs once in each worker. A parameter `state` of the function gets what it returns.
-    values : sequence of str, optional
-        The function returns a dictionary with these keys, and each is a metric `NAME_KEY`.
-    size : int, optional
-        The function returns this many numbers, which become one variable with a second dimension.
-
-    Returns
-    -------
-    callable
-        The function, which can also be given as one of a job's `metrics`.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> @metric(range=(0, 255))
-    ... def brightness(image):
-    ...     return image.mean()
-    >>> float(brightness(np.full((8, 8), 3, np.uint8)))
-    3.0
-    """
-    if size is not None and (not isinstance(size, int | np.integer) or isinstance(size, bool) or size < 1):
-        raise UsageError(f"size= takes how many numbers the metric returns, such as 64, not {size!r}.")
-    about: dict[str, Any] = {
-        "higher_is_better": higher_is_better,
-        "name": name,
-        "version": version,
-        "range": tuple(range),
-        "setup": setup,
-        "values": tuple(values),
-        "size": None if size is None else int(size),
-    }
-    return (lambda function: Definition(function, about)) if function is None else Definition(function, about)
+    pictures: tuple[Picture, ...]  # the reference first, if it takes one
+    fields: Mapping[str, Any] = {}
 
 
 @dataclass(frozen=True)
@@ -164,13 +55,17 @@ class UserMetric(Metric):
             "higher_is_better": about["higher_is_better"],
             "needs_reference": definition.images == 2,
             "may_fail": True,
-            "size": about["size"],
-        }
+        } | {name: about[name] for name in ("batch", "resources", "columns")}
         settings = tuple(sorted((definition.defaults | dict(options)).items()))
-        return [
-            cls(Info(name, summary, "", about["range"], cost=50, **common), origin, version, value, settings)
-            for name, value in zip(definition.names, about["values"] or [""], strict=True)
-        ]
+        metrics = []
+        for name, (value, kind) in zip(definition.names, about["values"].items(), strict=True):
+            info = Info(name, summary, "", about["range"], cost=50, **common)
+            if kind is str:
+                info = replace(info, is_text=True, label_column=name)
+            elif kind not in (float, int):
+                info = replace(info, size=int(kind))
+            metrics.append(cls(info, origin, version, value, settings))
+        return metrics
 
     def __hash__(self) -> int:
         return hash(self.described)  # an option need not be hashable
@@ -186,7 +81,8 @@ class UserMetric(Metric):
     @property
     def changed_options(self) -> dict[str, Any]:
         # No option can have these names.
-        return self.options | {"": self.version} | ({" size": self.info.size} if self.info.size else {})
+        shape = {" size": self.info.size, " text": self.info.is_text, " columns": self.info.columns}
+        return self.options | {"": self.version} | {name: value for name, value in shape.items() if value}
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -209,7 +105,14 @@ class UserMetric(Metric):
 
     def pool(self, *parts: Any) -> Score:
         """Call the function. One with several values is called once for them all."""
-        found = parts[-1].derive(_outcome, _Call(self, (self.origin, repr(self.settings))), *parts[:-1])
+        return self.score_of(parts[-1].derive(_outcome, self.call, *parts[:-1]))
+
+    @property
+    def call(self) -> "Call":
+        return Call(self, (self.origin, repr(self.settings)))
+
+    def score_of(self, found: Any) -> Score:
+        """Take this metric's value from what its function returned or raised."""
         try:
             if isinstance(found, Exception):
                 raise found
@@ -218,6 +121,12 @@ class UserMetric(Metric):
             value = found[self.value] if self.value else found
             if self.info.size:
                 return _vector_score(value, self.info.size)
+            if self.info.is_text:
+                return (
+                    Score(np.nan) if value is None else Score(0.0, label=str(value).encode(errors="replace").decode())
+                )
+            if isinstance(value, str) and not re.fullmatch(r"[\d\s.e+-]+", value):
+                raise TypeError("it returns text, so declare text=True, or str as its kind in values=")
             if (count := np.prod(np.shape(value))) > 1:
                 raise TypeError(f"it returns {count} numbers, so declare size={count}")
             return Score(float(value.item() if hasattr(value, "item") else value))
@@ -231,11 +140,65 @@ class UserMetric(Metric):
 
 
 @dataclass(frozen=True)
-class _Call:
-    """Equal for all the values of one function."""
+class Call:
+    """A function with its options. It is equal for all the values of one function."""
 
     metric: UserMetric = field(compare=False)
     identity: tuple[str | bytes, str]
+
+    def prepare(self) -> Definition:
+        """Load the function and run its `setup`, after checking this worker, which may have joined late."""
+        metric, worker = self.metric, f"A worker on {socket.gethostname()}"
+        with _loading:
+            if metric.origin not in _ready:
+                if problem := metric.problem_here():
+                    raise UsageError(f"{worker} {problem}.")
+                _ready[metric.origin] = _loaded(metric.origin)
+            definition = _ready[metric.origin]
+            try:
+                definition.state_for(dict(metric.settings))
+            except Exception as error:
+                raise UsageError(
+                    f"{worker} failed to set up {definition.name}, with {error!r}; correct that."
+                ) from error
+        return definition
+
+    def outcomes(self, inputs: Sequence[Input]) -> list[Any]:
+        """Return what the function returns or raises for each input. A batch that raises is tried image by image."""
+        definition = self.prepare()
+        if self.metric.info.batch and len(inputs) > 1:
+            with suppress(Exception):
+                return self._apply(definition, inputs)
+        found = []
+        for one in inputs:
+            try:
+                found += self._apply(definition, [one])
+            except Exception as error:
+                found.append(error.with_traceback(None))  # or its frames would hold the pixels
+        return found
+
+    def _apply(self, definition: Definition, inputs: Sequence[Input]) -> list[Any]:
+        info, options = self.metric.info, dict(self.metric.settings)
+        images = [list(map(_as_array, side)) for side in zip(*(one.pictures for one in inputs), strict=True)]
+        fields = {name: [one.fields[name] for one in inputs] for name in info.columns}
+        if info.batch:
+            return _one_for_each(definition(*images, **fields, **options), len(inputs), info.size)
+        return [definition(*(side[0] for side in images), **{name: one[0] for name, one in fields.items()}, **options)]
+
+
+def _one_for_each(results: Any, count: int, size: int | None) -> list[Any]:
+    """Split what a batch gave, which may be a dictionary of lists. Any other number of results could be mismatched."""
+    if isinstance(results, Mapping):
+        columns = [_one_for_each(values, count, None) for values in results.values()]
+        return [dict(zip(results, row, strict=True)) for row in zip(*columns, strict=True)]
+    results = results.tolist() if hasattr(results, "tolist") else results
+    is_one = isinstance(results, str) or not isinstance(results, Iterable)
+    found = [results] if is_one else list(results)
+    if count == 1 and size and len(found) == size > 1:  # `squeeze` has taken the batch's dimension
+        return [found]
+    if len(found) != count:
+        raise ValueError(f"it returns {len(found)} results for a batch of {count}")
+    return found
 
 
 def _vector_score(value: Any, size: int) -> Score:
@@ -260,29 +223,8 @@ def from_entry_point(name: str) -> Definition:
     return found
 
 
-def _outcome(image: Picture, call: _Call, *reference: Picture) -> Any:
-    """Call the function, and return what it returns or raises."""
-    with _loading:
-        if call.metric.origin not in _ready:
-            _ready[call.metric.origin] = _set_up(call.metric)
-    definition = _ready[call.metric.origin]
-    try:
-        return definition(*map(_as_array, (*reference, image)), **dict(call.metric.settings))
-    except Exception as error:
-        return error
-
-
-def _set_up(metric: UserMetric) -> Definition:
-    """Load a function and run its `setup`, after checking this worker, which may have joined late."""
-    worker = f"A worker on {socket.gethostname()}"
-    if problem := metric.problem_here():
-        raise UsageError(f"{worker} {problem}.")
-    definition = _loaded(metric.origin)
-    try:
-        definition.state  # noqa: B018  (which runs it)
-    except Exception as error:
-        raise UsageError(f"{worker} failed to set up {definition.name}, with {error!r}; correct that.") from error
-    return definition
+def _outcome(image: Picture, call: Call, *reference: Picture) -> Any:
+    return call.outcomes([Input((*reference, image))])[0]
 
 
 def _loaded(origin: str | bytes) -> Definition:
@@ -316,8 +258,4 @@ def _as_option(value: Any) -> Any:
         return value
     text = repr(value)
     is_whole = "..." not in text and " at 0x" not in text and "array(" not in text
-    return text if is_whole else _short_hash(Fingerprint([value]).of(value) or text)
-
-
-def _short_hash(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:12]
+    return text if is_whole else short_hash(Fingerprint([value]).of(value) or text)

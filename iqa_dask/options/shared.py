@@ -1,6 +1,7 @@
 """The options that several commands share: single ones as annotated types, and groups as dataclasses."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
@@ -80,7 +81,7 @@ class TableOptions(Options):
     columns: Annotated[
         Mapping[str, str],
         Option(
-            "The table's column for image, reference, opinion, opinion_std or distortion; or members' ending.",
+            "The table's column for image, reference, opinion, opinion_std, distortion or bytes; or members' ending.",
             "ROLE=NAME",
             flag="column",
         ),
@@ -178,6 +179,9 @@ class ClusterOptions(DriverOptions):
     client: Annotated[Any, Option("A Dask client to run on, which is left open.", has_flag=False)] = None
     workers: Workers = None
     threads: Annotated[int, Option("Threads of each worker that is started.", "N")] = 1
+    resources: Annotated[
+        Pairs | None, Option("Give each local worker a Dask resource that a metric needs, such as GPU=1.", "NAME=N")
+    ] = None
     scheduler: Annotated[str | None, Option("Use this Dask scheduler, which is left running.", "ADDRESS")] = None
     tls_ca_file: Annotated[str | None, Option("The authority's certificate, for a tls:// scheduler.", "FILE")] = None
     tls_cert: Annotated[str | None, Option("This client's certificate.", "FILE")] = None
@@ -201,6 +205,10 @@ class ClusterOptions(DriverOptions):
         clusters_given = [self.client is not None, bool(self.scheduler), self.slurm is not None]
         if sum(clusters_given) > 1:
             raise UsageError("More than one cluster is given; keep one of client, --scheduler and --slurm.")
+        if self.resources and not self.is_local:
+            raise UsageError("--resources is for local workers; give those of another cluster theirs as they start.")
+        if wrong := [one for one in (self.resources or {}).values() if not re.fullmatch(r"\d+(\.\d+)?", str(one))]:
+            raise UsageError(f"--resources takes an amount, as in GPU=1, not '{wrong[0]}'.")
         if self.max_workers and (self.slurm is None or self.max_workers < (self.workers or 0)):
             raise UsageError(
                 "--max-workers makes a Slurm cluster adaptive; give --slurm, and no more --workers than it."

@@ -105,7 +105,8 @@ def encoder_settings(rows: ScoredRows) -> dict[str, Any] | None:
     """Compare copies by what seems to tell an encoder's settings apart, or by format if that makes too many groups."""
     table = ResultsTable(rows)
     grading = rows.plan.grading
-    for by in ((), ("format",)):
+    of_codecs = [title for title in ("codec", "q", "quality", "setting") if title in table.schema.names][:2]
+    for by in (of_codecs if "codec" in of_codecs else (), ("format",)):
         groups = Groups(table, Grouping(table.schema, by))
         if len(groups) <= _MAX_SETTINGS:
             summary = groups.summary()

@@ -2,6 +2,7 @@
 
 from iqa_dask.database.connection import Table
 from iqa_dask.errors import ONCE
+from iqa_dask.results.records import FIELDS_DIGEST
 
 _MEASURED = ("score:", "vector:", "half_vector:", "features:", "column:")  # texts and labels go with their scores
 _FACTS = ("checked", "sha256", "reference_sha256", "status", "pair_status")
@@ -17,6 +18,7 @@ def spent_records(records: Table, plan_rows: Table, run: int) -> Table:
     adds_something = " OR ".join(
         f"(tells_{at} AND sum(tells_{at}::INT) OVER newest_first = 1)" for at in range(len(titles))
     )
+    fields = records.column(FIELDS_DIGEST) if FIELDS_DIGEST in records.schema.names else "NULL"
     return records.database.create_table_as(
         "spent",
         f"""WITH
@@ -29,11 +31,12 @@ def spent_records(records: Table, plan_rows: Table, run: int) -> Table:
         -- Newer records under the same conditions tell all that these do
         repeated AS (
             SELECT id FROM (
-                SELECT rowid AS id, files, state, depends, run, checked, {tells} FROM {records}
+                SELECT rowid AS id, files, state, depends, {fields} AS fields, run, checked, {tells} FROM {records}
                 SEMI JOIN (SELECT files, state FROM {records} GROUP BY ALL HAVING count(*) > 1) USING (files, state)
             )
             WINDOW newest_first AS (
-                PARTITION BY files, state, depends ORDER BY run DESC, checked DESC, id DESC ROWS UNBOUNDED PRECEDING
+                PARTITION BY files, state, depends, fields
+                ORDER BY run DESC, checked DESC, id DESC ROWS UNBOUNDED PRECEDING
             )
             QUALIFY NOT ({adds_something})
         )

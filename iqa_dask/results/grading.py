@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from iqa_dask.errors import UsageError
-from iqa_dask.metrics.base import Metric
+from iqa_dask.metrics.base import Metric, is_score
 from iqa_dask.models.calibration import KIND, Calibration
 from iqa_dask.models.file import shipped
 from iqa_dask.tables import TEXT, among, numbers, where
@@ -42,7 +42,7 @@ class GradingRule:
         """Choose the rule for these metrics: one that decides alone, else the opinion scale, else the first with a
         threshold.
         """
-        metrics = {name: about for name, about in metrics.items() if "size" not in about}  # a vector ranks nothing
+        metrics = {name: about for name, about in metrics.items() if is_score(about)}
         if not metrics:
             return cls("no score", "", "", min_pixels=min_pixels)
         deciding = [name for name, about in metrics.items() if about.get("decides_alone")]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.results.rows import ScoredRows
-from iqa_dask.text import counted
+from iqa_dask.text import column_of, counted
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
-_FORM = re.compile(r"\s*([\w-]+)\s*(>=|<=|>|<)\s*(-?(?:\d+\.?\d*|\.\d+))\s*(%?)\s*")
+_FORM = re.compile(r"\s*([\w:+-]+)\s*(>=|<=|>|<)\s*(-?(?:\d+\.?\d*|\.\d+))\s*(%?)\s*")
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def parse_limits(
     for text in (part for group in groups for part in group.split(",")):
         if not (found := _FORM.fullmatch(text)):
             raise UsageError(f"{flag} '{text}' is not a limit; write it in quotes, like {examples}.")
-        name = found[1].lower().replace("-", "_")
+        name = column_of(found[1]).lower().replace("-", "_")
         if name not in metrics and name not in counts:
             raise unknown(f"{flag} {'count or ' if counts else ''}metric of this run", name, [*counts, *metrics])
         if name in metrics and name in counts:

@@ -64,6 +64,11 @@ class PlannedMetric:
         """Return the length of its vector, or None if it gives a score."""
         return self.attributes.get("size")
 
+    @property
+    def columns(self) -> list[str]:
+        """Name the carried columns that it is given."""
+        return list(self.attributes.get("columns", ()))
+
 
 @dataclass(frozen=True)
 class Plan:

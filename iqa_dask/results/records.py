@@ -23,6 +23,7 @@ ARCHIVED = "archived"  # with ONCE: it is in cold storage, and was not asked for
 SCHEMA = pa.schema(
     {"key": KEY, "run": pa.int32(), "depends": TEXT} | {column.name: column.type for column in IN_EVERY_RECORD}
 )
+FIELDS_DIGEST = "label:fields"  # the title for which carried values a record was made with
 KEY_HALVES = ("files", "state")  # the two integers by which the database joins
 
 # The stored titles call a metric's text its note.

@@ -12,6 +12,8 @@ from functools import cached_property
 import pyarrow as pa
 
 from iqa_dask.database.connection import Table
+from iqa_dask.metrics.base import is_score
+from iqa_dask.results.fields import fields_of
 from iqa_dask.results.grading import GRADES
 from iqa_dask.results.layout import LOW_RESOLUTION, table_layout
 from iqa_dask.results.plan import Plan
@@ -47,7 +49,8 @@ class ScoredRows:
         self.plan = plan
         self.database = records.database
         self._listing = listing
-        self._state = build_state(plan, records)
+        self.fields = fields_of(plan)
+        self._state = build_state(plan, records, self.fields)
 
     def __len__(self) -> int:
         return len(self._state)
@@ -56,7 +59,7 @@ class ScoredRows:
     def scores(self) -> dict[str, str]:
         """Map the name of each metric that gives a score, and not a vector, to its column."""
         metrics = enumerate(self.plan.metrics)
-        return {metric.name: value_name(index, metric) for index, metric in metrics if not metric.size}
+        return {metric.name: value_name(index, metric) for index, metric in metrics if is_score(metric.attributes)}
 
     @property
     def embedding(self) -> str | None:
@@ -113,6 +116,8 @@ class ScoredRows:
 
     def drop(self) -> None:
         self._state.drop()
+        if self.fields is not None:
+            self.fields.drop()
 
     @cached_property
     def _layout(self) -> dict[str, str]:

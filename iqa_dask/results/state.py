@@ -13,7 +13,7 @@ from dataclasses import replace
 from iqa_dask.database.connection import Table
 from iqa_dask.results.columns import IN_EVERY_RECORD, OUTPUT_TYPES, Recorded
 from iqa_dask.results.plan import Plan, PlannedMetric
-from iqa_dask.results.records import journal_title
+from iqa_dask.results.records import FIELDS_DIGEST, journal_title
 
 # These aggregates cannot spill to disk, so rows are merged a slice at a time.
 _MIN_MEMORY_PER_ROW = 8_000
@@ -47,10 +47,10 @@ def needs_conditions(plan: Plan) -> list[str]:
     return conditions + [f"({column.name} IS NULL AND NOT has_failed)" for column in plan.computed]
 
 
-def build_state(plan: Plan, records: Table) -> Table:
+def build_state(plan: Plan, records: Table, fields: Table | None) -> Table:
     database = records.database
     columns = _recorded_columns(plan)
-    valid_records = _valid_records(plan, records, columns)
+    valid_records = _valid_records(plan, records, columns, fields)
     query = _merge_query(plan, valid_records, list(columns.values()))
 
     vector_items = sum(column.size or 0 for column in columns.values())
@@ -80,21 +80,25 @@ def _recorded_columns(plan: Plan) -> dict[str, Recorded]:
     return columns
 
 
-def _valid_records(plan: Plan, records: Table, columns: dict[str, Recorded]) -> Table:
+def _valid_records(plan: Plan, records: Table, columns: dict[str, Recorded], fields: Table | None) -> Table:
     """Select the records that count, by row and then by age, so that those of a slice of rows lie together."""
     database = records.database
     # There are few distinct lists of conditions, so each is judged once here and not once a record.
     distinct = [one["depends"] for one in database.fetch_rows(f"SELECT DISTINCT depends FROM {records}")]
     holding = [depends for depends in distinct if set(depends.split()) <= set(plan.conditions)]
     selected = []
+    of_fields = {journal_title(output) for metric in plan.metrics if metric.columns for output in metric.outputs}
     for title, column in columns.items():
         is_stored = title in records.schema.names
         value = f"record.{records.column(title)}" if is_stored else f"NULL::{database.sql_type(column.type)}"
+        if is_stored and title in of_fields:
+            value = f"if(record.{records.column(FIELDS_DIGEST)} = fields.fields_digest, {value}, NULL)"
         selected.append(f"{value} AS {column.name}")
     return database.create_table_as(
         "valid_records",
         f"""SELECT plan.rowid AS row, run, depends, {", ".join(selected)}
         FROM {records} AS record JOIN {plan.rows} AS plan USING (files, state)
+        {"" if fields is None else f"JOIN {fields} AS fields ON fields.rowid = plan.rowid"}
         WHERE run = $run OR list_contains($holding::VARCHAR[], depends)
         ORDER BY row, run, checked, record.rowid""",
         run=plan.run,

@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from iqa_dask.corpus.corpus import SAMPLE_KEY
+from iqa_dask.corpus.corpus import CODED_BYTES, SAMPLE_KEY
 from iqa_dask.database.connection import rows_per_slice
+from iqa_dask.metrics.base import is_score
 from iqa_dask.results.grading import default_rule
 from iqa_dask.results.layout import output_layout, table_layout
 from iqa_dask.results.rows import ScoredRows
@@ -59,6 +61,9 @@ class ResultsTable:
         features = table.select(list(output_layout(plan, "features")))
         table = side_by_side(table.drop_columns(features.column_names), plan.carried_slice(start, stop))
         table = side_by_side(table, features)
+        if CODED_BYTES in table.column_names:
+            sizes = pc.coalesce(table[CODED_BYTES], table["bytes"])
+            table = table.set_column(table.column_names.index("bytes"), "bytes", sizes).drop_columns(CODED_BYTES)
         schema = pa.schema(field.with_name(_shown_title(field.name)) for field in table.schema)
         table = pa.table(table.columns, schema=schema)
 
@@ -89,9 +94,9 @@ def from_version_1(rows: pa.Table) -> pa.Table:
 
 
 def score_attributes(schema: pa.Schema) -> dict[str, dict[str, Any]]:
-    """Return the attributes of each metric that gives a score, and not a vector."""
+    """Return the attributes of each metric that gives a score, and not a vector or a text."""
     found = {name: attributes(schema.field(name)) for name in attributes(schema).get("metrics", ())}
-    return {name: about for name, about in found.items() if "size" not in about}
+    return {name: about for name, about in found.items() if is_score(about)}
 
 
 def as_dataset(table: pa.Table) -> "xarray.Dataset":

@@ -111,7 +111,8 @@ def test_by_mouse(visit, audits):
     expect(page.locator("#live .card")).to_have_count(2)
     page.go_back()
     page.fill("[name=q]", "CAT")
-    page.get_by_role("button", name="Show").click()
+    with page.expect_navigation():
+        page.get_by_role("button", name="Show").click()
     page.reload()
     expect(page.locator("#live .card")).to_have_count(3)
     page.locator("#live .open").first.click()

@@ -28,9 +28,9 @@ class Apart(ExitStack):
         self.scheduler = self._start("scheduler", ["scheduler", "--port", self.port], b"Scheduler at")
         return self
 
-    def worker(self, name, threads=1, is_hidden=False, waits=True, **environment):
+    def worker(self, name, threads=1, is_hidden=False, waits=True, flags=(), **environment):
         """One that `is_hidden` has its own mounts where the system allows it, and sees nothing of the test's folder."""
-        words = ["worker", self.address, "--nthreads", threads, "--no-nanny", "--local-directory", "."]
+        words = ["worker", self.address, "--nthreads", threads, "--no-nanny", "--local-directory", ".", *flags]
         return self._start(name, words, b"Registered to" if waits else b"", is_hidden, **environment)
 
     def _start(self, name, words, sign, is_hidden=False, **environment):

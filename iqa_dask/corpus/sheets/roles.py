@@ -6,13 +6,14 @@ from collections.abc import Mapping, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from iqa_dask.corpus.corpus import CODED_BYTES
 from iqa_dask.corpus.sheets.sheet import Sheet
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.options.shared import TableOptions
 from iqa_dask.tables import ArrowColumn, with_attributes
 
 # For each role, groups of names. An earlier group wins; two names of one group are ambiguous.
-_NAMES = {
+_NAMES: dict[str, tuple[tuple[str, ...], ...]] = {
     "image": (
         ("image", "distorted"),
         ("dist_img", "dist_name", "image_name", "image_path", "distorted_image", "dist", "img"),
@@ -23,6 +24,7 @@ _NAMES = {
     "opinion": (("opinion",), ("mos", "dmos")),
     "opinion_std": (("opinion_std",), ("mos_std", "dmos_std")),
     "distortion": (("distortion",), ("distortion_type", "dist_type")),
+    "bytes": (),  # only where it is named
 }
 
 
@@ -81,6 +83,11 @@ def carried_columns(
     columns = opinions_of(sheet, roles)
     if "distortion" in roles:
         columns["distortion"] = sheet.text(roles["distortion"])
+    if "bytes" in roles:
+        sizes = sheet.numbers(roles["bytes"])
+        is_size = pc.and_(pc.equal(sizes, pc.floor(sizes)), pc.and_(pc.greater(sizes, 0), pc.less(sizes, 2.0**53)))
+        sheet.refuse(pc.invert(is_size.fill_null(False)), roles["bytes"], "which is no number of bytes; correct it")
+        columns[CODED_BYTES] = sizes.cast(pa.int64())
     for title in sheet.cells.column_names:
         if title not in roles.values():
             columns[f"manifest_{title}" if title in columns else title] = sheet.typed(
