@@ -53,7 +53,7 @@ def a_million_vectors():
 
 def reframed_photographs():
     """Through a whole audit, on photographs that no rule was chosen on."""
-    files = sorted(Path(os.environ["IQA_DASK_DATA"]).glob("in_the_wild/**/*.jpg"))
+    files = sorted(Path(os.environ["IQA_DASK_DATA"]).glob("in_the_wild/images/*"))
     chance = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as scratch:
         (archive := Path(scratch, "archive")).mkdir()

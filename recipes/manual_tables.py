@@ -5,6 +5,7 @@ from pathlib import Path
 
 from iqa_dask.audits.findings import FINDINGS
 from iqa_dask.results.columns import SHOWN, STATUSES
+from recipes.reference import commands_page, function_rows
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -19,12 +20,13 @@ def tables():
         ("results.md", ("Status", "Meaning", "Tried again when")): statuses,
         ("audits.md", ("Finding", "Meaning", "Ends when")): standing,
         ("audits.md", ("Finding", "Meaning")): changes,
+        ("python.md", ("Function", "What it does")): function_rows(),
     }
 
 
 def updated_pages():
     """Return each page's text with its tables as they should be."""
-    pages = {}
+    pages = {"commands.md": commands_page()}
     for (name, header), rows in tables().items():
         text = pages.get(name) or (DOCS / name).read_text()
         table = re.search(rf"^{re.escape(_line(header))}(\|.*\n)+", text, re.MULTILINE)

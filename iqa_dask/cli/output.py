@@ -66,7 +66,7 @@ def action(run: Callable[..., dict[str, Any]], as_json: bool, done: str, would: 
 
     def totals(found: dict[str, Any]) -> Iterator[str]:
         size = in_bytes(sum(file["bytes"] for file in found["done"]))
-        counts = {"already done": found["already_done"], "left as they are": len(found["left"])}
+        counts = {"already done": found["already_done"], "left untouched": len(found["left"])}
         rest = "".join(f"; {count:,} {what}" for what, count in counts.items() if count)
         yield f"{would if found['dry_run'] else done} {counted(len(found['done']), 'file')}, {size}{rest}."
         if found["done"] and not found["dry_run"] and "kept_in" in found:

@@ -76,7 +76,7 @@ def run(options: FilterOptions) -> dict[str, Any]:
                 for name, about in score_attributes(table.schema).items()
             },
             "total": len(table),
-            "kept": choice.count,
+            "kept": choice.kept,
             "removed": choice.removed,
             "promoted": choice.promoted,
             "notes": list(_notes_on(choice, audit, drop)),
@@ -84,7 +84,7 @@ def run(options: FilterOptions) -> dict[str, Any]:
         }
         if options.dry_run or not target:
             return summary
-        if not choice.count:
+        if not choice.kept:
             raise UsageError("No row passes, so there is nothing to write; see why with --dry-run.")
         _write(Contents(table, choice.verdicts, source), source, target, options, summary)
     return summary

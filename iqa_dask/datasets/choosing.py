@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     promoted: int  # copies that stay in the place of their keepers
 
     @property
-    def count(self) -> int:
+    def kept(self) -> int:
         return len(self.verdicts) - sum(self.removed.values())
 
 

@@ -119,7 +119,7 @@ def _spool_members(folder: Location, shard: Shard, images: set[str], spool: IO[b
     is_zip = shard_format(shard.name) == "zip"
     members: Iterable[Member] = zips.members(stream) if is_zip else tar.members(stream)
     stretches: dict[str, list[list[Held]]] = {key_and_ending(name)[0]: [] for name in images}
-    last_key = None
+    last_key = "/"  # which no member has
     gap: Member | None = None  # of lost members, just before this one
     for member in members:
         if member.error and not member.detail:

@@ -120,7 +120,8 @@ def encoder_settings(rows: ScoredRows) -> dict[str, Any] | None:
 def trend(summary: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Take the last runs. One at which the threshold changed has the `earlier_threshold`."""
     points = []
-    threshold, changes = None, 0
+    threshold: float | None = None
+    changes = 0
     for point in summary["trend"][-_MAX_RUNS:]:
         stated = point.get("poor_below")  # which early releases did not record
         earlier = threshold if stated not in (None, threshold) else None

@@ -38,7 +38,7 @@ def test_results_open_and_their_job_file_resumes_them(expected, cli):
     summary = cli("run", "job.toml", "--json").json
     assert summary["counts"] == {"ok": 1, "damaged": 1}
     # JPEG's decoder has changed since the first release, and what it refuses since the second.
-    assert summary["scored"] == (2 if version == "0.1.0" else 1)
+    assert summary["scored"] == {"0.1.0": 2, "0.2.0": 1}.get(version, 0)
     assert cli("run", "job.toml", "--json").json["scored"] == 0
     assert first_row(iqa_dask.open_results("results"), expected) == approx(expected["row"])
 
@@ -97,14 +97,26 @@ def test_an_audit_with_inventories_keeps_its_findings(cli, server, tmp_path):
 
 
 @pytest.mark.slow
-def test_an_audit_with_tags_and_other_files_reads_nothing_again_and_knows_rot(cli, server, tmp_path):
+def test_an_audit_with_tags_and_other_files_hashes_no_video_again_and_knows_rot(cli, server, tmp_path):
     shutil.unpack_archive(Path(__file__).parent / "with_copies/format-5.zip", tmp_path)
     bucket = upload_images(tmp_path, server)
     audit = "audit", COPIES, "--out", "audits", "--other-files", "--json"
     assert "to hash" not in (night := cli(*audit)).err
-    assert [night.json["counts"][name] for name in ("scored", "other_files", "duplicate")] == [0, 1, 1]
+    assert [night.json["counts"][name] for name in ("changed", "worse", "other_files", "duplicate")] == [0, 0, 1, 1]
     bucket.write("copies/film.mov", bucket.read("copies/film.mov")[:-1] + b"!")
     assert cli(*audit).json["counts"]["corrupted"] == 1
+
+
+@pytest.mark.slow
+def test_decisions_receipts_a_quarantine_and_a_data_set_open(cli, server, tmp_path):
+    shutil.unpack_archive(Path(__file__).parent / "with_copies/format-6.zip", tmp_path)
+    bucket = upload_images(tmp_path, server)
+    assert cli("list", "audits", "--finding", "duplicate").out == f"{COPIES}/a.png\n{COPIES}/c.png\n"
+    assert "another --out" in cli.refusal("filter", "audits", "--out", "clean")
+    counts = cli("audit", COPIES, "--out", "audits", "--json").json["counts"]
+    assert [counts[name] for name in ("scored", "quarantined", "lost", "duplicate")] == [0, 1, 0, 2]
+    cli("restore", "aside")
+    assert "copies/rejected.png" in bucket.names("")
 
 
 def test_models_give_the_same_scores(expected, cli):
