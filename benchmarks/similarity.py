@@ -16,7 +16,9 @@ from iqa_dask.audits.similarity.matching import LEAST_COSINE
 from iqa_dask.audits.similarity.neighbours import nearest_pairs
 from iqa_dask.audits.similarity.vectors import Vectors
 from iqa_dask.database.connection import open_database
+from iqa_dask.metrics.sharpness import SOFT_BELOW
 from tests.support import reframing
+from tests.support.pictures import blurred, compressed, noisy
 
 _SLICE, _COPIES = 10_000, 500
 
@@ -71,3 +73,29 @@ def reframed_photographs():
     report("  of those, called waste", counts["duplicate"] + counts["near_duplicate"], at_most=0)
     pairs = {(group, name.partition("-")[0]) for name, group in groups.items()}
     report("  other photographs in those groups", len(pairs) - len(set(groups.values())), at_most=3)
+
+
+def softened_photographs():
+    folder = Path(os.environ["IQA_DASK_DATA"], "full_size")
+    files = [*sorted(folder.glob("sharp/*")), *sorted(folder.glob("triplets/*_S.*"))]
+    treatments = {
+        "as they are": lambda pixels: pixels,
+        "at JPEG quality 25": lambda pixels: compressed(pixels, 25),
+        "blurred by 2.5": lambda pixels: blurred(pixels, 2.5),
+        "blurred by 2.5, with noise": lambda pixels: noisy(blurred(pixels, 2.5), 4),
+        "blurred by 2.5, at JPEG quality 30": lambda pixels: compressed(blurred(pixels, 2.5), 30),
+        "blurred by 2": lambda pixels: blurred(pixels, 2),
+    }
+    for title, treat in treatments.items():
+        soft = sum(_is_soft(treat(np.asarray(Image.open(file)))) for file in files)
+        report(f"Of {len(files)} sharp photographs, {title}: called soft", soft)
+    report(
+        "Of 6 frames that are out of focus or shaken: called soft", sum(map(_is_soft, folder.glob("triplets/*_[FM].*")))
+    )
+
+
+def _is_soft(image):
+    try:
+        return iqa_dask.sharpness(image) < SOFT_BELOW
+    except iqa_dask.UsageError:  # there is nothing to judge
+        return False

@@ -25,7 +25,7 @@ _NAMES = pa.schema({"image": TEXT})
 _NAMES_PER_SLICE = 10_000
 _IS_MEMBER = "starts_with(image_path, chr(0))"
 # WebDataset's key: a name up to the first dot of its last part.
-_KEY = r"regexp_replace(image, '(^|/|::)([^/.:]*)\.[^/:]*$', '\1\2')"
+_KEY = "regexp_extract(image, '(?s)^(.*(/|::))?[^/.]*')"
 
 
 class Rows(NamedTuple):

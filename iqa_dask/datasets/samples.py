@@ -68,7 +68,7 @@ def _loose(reader: Reader, rows: Sequence[Row]) -> Iterator[Sample | None]:
     def sample_of(row: Row) -> Sample:
         images = row["siblings"] or [row["image"]]
         group = [_held(Member(name), name in images) for name in dict.fromkeys([*images, *(row["sidecars"] or ())])]
-        ending, owned = _members_of(next(held for held in group if held.name == row["image"]), group)
+        ending, owned = _members_of(next(held for held in group if held.name == row["image"]), group, is_loose=True)
         try:
             image = read(file_of(row, "image"))
             members = {name: (reader.root("image") / unescaped(one.name)).read() for name, one in owned.items()}
@@ -108,7 +108,7 @@ def _of_archive(folder: Location, shard: Shard, rows: Sequence[Row]) -> Iterator
             for group, is_doubtful in without_repeats(stretches[key_and_ending(name)[0]]):
                 image = next((held for held in group if (held.name, held.member.at) == (name, row["image_at"])), None)
                 if image and not is_doubtful and not any(held.member.error for held in group):
-                    ending, owned = _members_of(image, group)
+                    ending, owned = _members_of(image, group, is_loose=False)
                     sample = Sample(content(image.member), ending, {at: content(one) for at, one in owned.items()})
             yield sample
 
@@ -156,7 +156,7 @@ def _held(member: Member, is_image: bool) -> Held:
     return Held(0, member.name, "image" if is_image else None, base, member, {member.name: member}, {})
 
 
-def _members_of(image: Held, group: Sequence[Held]) -> tuple[str, dict[str, Member]]:
+def _members_of(image: Held, group: Sequence[Held], is_loose: bool) -> tuple[str, dict[str, Member]]:
     """Return the ending that an image is to have, and the members that go with it by theirs.
 
     The only image of a key has all its members, as in WebDataset. Where there are several, or a dot is part of a name,
@@ -164,7 +164,8 @@ def _members_of(image: Held, group: Sequence[Held]) -> tuple[str, dict[str, Memb
     """
     key, ending = key_and_ending(image.name)
     *middle, extension = ending.split(".")
-    if sum(held.side == "image" for held in group) == 1 and all(map(is_word, middle)):
+    has_dots_in_its_name = bool(middle) if is_loose else not all(map(is_word, middle))
+    if sum(held.side == "image" for held in group) == 1 and not has_dots_in_its_name:
         owned, starts = [held.member for held in group if held is not image], [key]
     else:
         owned = next(list(found.fields.values()) for held, found in owners_of(group) if held is image)

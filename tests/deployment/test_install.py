@@ -9,6 +9,12 @@ import pytest
 from tests.support.commands import BIN, ROOT, require
 
 pytestmark = pytest.mark.slow
+REVIEW = """
+import iqa_dask, urllib.request as web
+with iqa_dask.review("iqa-demo/audit", no_browser=True) as server:
+    for address in ("", "files", "app.css", "app.js", "viewer.js", "picture/0/image/small"):
+        print(web.build_opener(web.ProxyHandler({})).open(server.url + address).status)
+"""
 
 
 def run(*command, cwd):
@@ -19,7 +25,7 @@ def run(*command, cwd):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_demo_runs_from_an_install(origin, tmp_path):
+def test_the_demo_and_review_run_from_an_install(origin, tmp_path):
     package = f"git+{ROOT.as_uri()}"
     require("git")
     if origin == "wheel":
@@ -29,3 +35,4 @@ def test_the_demo_runs_from_an_install(origin, tmp_path):
     run("env/bin/pip", "install", "--no-compile", package, cwd=tmp_path)
     assert "ok: 18" in run("env/bin/iqa-dask", "demo", cwd=tmp_path)
     assert "flower_truncated.jpg" in (tmp_path / "iqa-demo/audit/latest/report.html").read_text()
+    assert run("env/bin/python", "-c", REVIEW, cwd=tmp_path).split() == ["200"] * 6

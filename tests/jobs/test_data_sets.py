@@ -169,6 +169,17 @@ def test_each_image_has_its_own_members_whatever_the_names(tmp_path, cli):
         assert archive.extractfile("000000002.depth.npy").read() == b"\0\1"
 
 
+def test_loose_files_take_their_own_sidecars(tmp_path, cli):
+    names = "12:30.jpg", "my.cat.jpg", "my.dog.png", "solo.v2.jpg"
+    for number, name in enumerate(names):
+        (tmp_path / "raw").mkdir(exist_ok=True)
+        (tmp_path / "raw" / name).write_bytes(picture(number))
+        (tmp_path / "raw" / name).with_suffix(".txt").write_text(name)
+    cli("score", "raw", "--metrics", "free_energy", "--out", "out")
+    assert "each is called jpg" in cli("filter", "out", "--out", "clean").out
+    assert [sample[1:3] for sample in samples_in("clean")] == [(picture(at), name) for at, name in enumerate(names)]
+
+
 def test_a_sample_that_damage_may_have_cut_short_is_left_out(tmp_path, cli):
     whole = [("0.jpg", picture(0)), ("0.txt", b"zero"), ("1.jpg", picture(3)), ("1.txt", b"one" * 1000)]
     data = write_members(tmp_path / "raw.tar", whole).read_bytes()
