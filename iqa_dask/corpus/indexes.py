@@ -9,7 +9,7 @@ import pyarrow as pa
 from iqa_dask.arrays import Array
 from iqa_dask.corpus.corpus import FILES, Corpus, Reader, build_rows, files_table
 from iqa_dask.corpus.globs import selector
-from iqa_dask.corpus.sheets.roles import carried_columns, opinions_of
+from iqa_dask.corpus.sheets.roles import carried_columns, numbers_of
 from iqa_dask.corpus.sheets.sheet import Sheet
 from iqa_dask.database.connection import Database
 from iqa_dask.database.spool import Spool
@@ -72,7 +72,7 @@ class Carried:
         self._kinds: dict[str, set[pa.DataType]] = {}
 
     def add(self, sheet: Sheet, chosen: Array) -> None:
-        opinions_of(sheet, self._roles)  # here, where a wrong one can be refused by its line
+        numbers_of(sheet, self._roles)  # here, where a wrong one can be refused by its line
         paths = [title for role, title in self._roles.items() if role in ("image", "reference")]
         cells = sheet.plain_cells().drop_columns(list(dict.fromkeys(paths)))
         for title in cells.column_names:

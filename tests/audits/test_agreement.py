@@ -59,7 +59,7 @@ def made_again(out):
     history = History(folder.location)
     with open_database() as database:
         audit = (summary := history.previous()) and StoredAudit.load(database, history, summary)
-        return Report.load(database, folder, audit).render(folder.thumbnails)
+        return Report.load(database, folder, audit).render(folder.thumbnails, folder.location)
 
 
 def test_reports_are_made_again_without_the_images(pairs, cli, client):

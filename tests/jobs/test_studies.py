@@ -70,7 +70,7 @@ def test_bd_rates_are_those_of_the_bjontegaard_package(is_real, tmp_path, cli, r
     assert "did you mean 'jpeg'" in cli.refusal("summarize", "out", "--bd-rate", "codec=jpg")
 
     manifest.write_text(manifest.read_text().replace(",webp,90,", ",webp,90,0.0000", 1))
-    assert "no number of bytes" in cli.refusal("score", manifest, "--column", "bytes=stream", "--out", "out")
+    assert f"Line 9 of {manifest}" in cli.refusal("score", manifest, "--column", "bytes=stream", "--out", "out")
     manifest.write_text(
         manifest.read_text().replace(",webp,90,0.0000", ",webp,90,").replace(",webp,30,", ",webp,30,99", 1)
     )

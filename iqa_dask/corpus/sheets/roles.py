@@ -65,14 +65,19 @@ def find_roles(sheet: Sheet, chosen: Mapping[str, str]) -> dict[str, str]:
     return roles
 
 
-def opinions_of(sheet: Sheet, roles: Mapping[str, str]) -> dict[str, ArrowColumn]:
-    """Parse the opinions, and return them under `opinion`, and also under `mos` or `dmos`."""
+def numbers_of(sheet: Sheet, roles: Mapping[str, str]) -> dict[str, ArrowColumn]:
+    """Parse the roles that are numbers. Opinions are returned under `opinion`, and also under `mos` or `dmos`."""
     columns: dict[str, ArrowColumn] = {}
     for role in ("opinion", "opinion_std"):
         if role in roles:
             values = sheet.numbers(roles[role])
             sheet.refuse(pc.is_inf(values), roles[role], "which is not finite; correct it")
             columns[role] = columns[plain(roles[role])] = values
+    if "bytes" in roles:
+        sizes = sheet.numbers(roles["bytes"])
+        is_size = pc.and_(pc.equal(sizes, pc.floor(sizes)), pc.and_(pc.greater(sizes, 0), pc.less(sizes, 2.0**53)))
+        sheet.refuse(pc.invert(is_size.fill_null(False)), roles["bytes"], "which is no number of bytes; correct it")
+        columns[CODED_BYTES] = sizes.cast(pa.int64())
     return columns
 
 
@@ -80,14 +85,9 @@ def carried_columns(
     sheet: Sheet, roles: Mapping[str, str], selection: TableOptions, kinds: Mapping[str, pa.DataType] | None = None
 ) -> pa.Table:
     """Parse every column but the paths. `kinds` has their types, where the sheet is only a slice of its table."""
-    columns = opinions_of(sheet, roles)
+    columns = numbers_of(sheet, roles)
     if "distortion" in roles:
         columns["distortion"] = sheet.text(roles["distortion"])
-    if "bytes" in roles:
-        sizes = sheet.numbers(roles["bytes"])
-        is_size = pc.and_(pc.equal(sizes, pc.floor(sizes)), pc.and_(pc.greater(sizes, 0), pc.less(sizes, 2.0**53)))
-        sheet.refuse(pc.invert(is_size.fill_null(False)), roles["bytes"], "which is no number of bytes; correct it")
-        columns[CODED_BYTES] = sizes.cast(pa.int64())
     for title in sheet.cells.column_names:
         if title not in roles.values():
             columns[f"manifest_{title}" if title in columns else title] = sheet.typed(
