@@ -36,7 +36,7 @@ def test_a_job_file_is_its_flags(job, cli, pairs):
     assert "6 images" in cli("run", job(JOB), "--dry-run").out
     assert not (pairs / "out").exists()
     cli("run", job(JOB))
-    assert iqa_dask.open_results("out").ssim.attrs["options"] == {"downsample": True}
+    assert iqa_dask.open_results("out").ssim.attrs["options"] == {"downsample": True, "luma": False}
     cli("run", job('command = "export"\nsource = "../out"\nto = "table.csv"'))
     assert len((pairs / "jobs/table.csv").read_text().splitlines()) == 7
     cli("run", job(JOB.replace("[set]", 'fail-on = "psnr<90"\n[set]')), code=3)

@@ -131,7 +131,7 @@ def test_bridged_scores_are_the_libraries_own(pairs, cli, torch, monkeypatch):
         files = pairs / "copies" / row.image.item(), pairs / "masters" / row.reference.item()
         x, y = (torch.from_numpy(np.array(Image.open(file))).permute(2, 0, 1)[None] / 255 for file in files)
         for name in of_piq:
-            function = getattr(piq, name, piq.information_loaded_ssim)
+            function = piq.information_weighted_ssim if name == "iw_ssim" else getattr(piq, name)
             own = function(x) if name == "total_variation" else function(x, y)
             assert row[f"piq_{name}"].item() == pytest.approx(own.item(), rel=1e-5, abs=1e-5), name
         for name in of_pyiqa:

@@ -27,7 +27,8 @@ from iqa_dask.metrics.viewing import VIEW
 _SIDE, _SHIFT = 48, 4  # of the outline by which views are compared, and how far it may have moved
 _SAME_VIEW = 0.55
 _REGIONS = 4  # each way
-_EXPOSURE_STEP = 1.18  # in brightness, which is about half a stop
+# Ratios of brightness. Automatic exposure drifts by up to half a stop, but not in even steps.
+_BRACKET_SPAN, _BRACKET_STEP = 1.28, 1.07
 _AUTO_BRACKET = "2"  # EXIF's ExposureMode
 _CLEAR_POINTS, _EQUAL_POINTS = 6, 2  # of sharpness
 _CLEAR_RATIO, _FOCUS_RATIO = 1.15, 1.6  # of detail
@@ -111,11 +112,12 @@ def _is_outdone(frame: _Frame, best: _Frame) -> bool:
 
 
 def _is_exposure_bracket(frames: Sequence[_Frame]) -> bool:
-    brightnesses = [frame.brightness for frame in frames]
+    levels = np.sort([frame.brightness for frame in frames])
     return (
         any(frame.settings.get("ExposureMode") == _AUTO_BRACKET for frame in frames)
         or len({frame.settings.get("ExposureBiasValue") for frame in frames} - {None}) > 1
-        or max(brightnesses) > _EXPOSURE_STEP * min(brightnesses)
+        or bool(levels[-1] > _BRACKET_SPAN * levels[0])
+        or (len(levels) > 2 and bool((levels[1:] > _BRACKET_STEP * levels[:-1]).all()))
     )
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 from iqa_dask.audits.duplicates.preference import IS_IN_TRASH, preference
 from iqa_dask.audits.protection import PROTECTED, UNSEEN, Globs, Surroundings
 from iqa_dask.corpus.corpus import FILE_COLUMNS, Reader, file_of
+from iqa_dask.corpus.files import FileReader
 from iqa_dask.database.connection import Table
 from iqa_dask.results.rows import ScoredRows
 from iqa_dask.storage.location import Location
@@ -32,7 +33,8 @@ class Standings:
         self._protected = Globs(protect)
         self._surroundings = Surroundings()
         self._unseen = 0
-        self.preference = preference(has_dates=reader.root("image").is_local)
+        # The stamp of a shard's member is a hash.
+        self.preference = preference(has_dates=isinstance(reader, FileReader) and reader.root("image").is_local)
 
     def of(self, chosen: Table) -> Table:
         """Look up the `chosen` rows, for `preference` to order.
