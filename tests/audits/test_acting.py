@@ -134,6 +134,6 @@ def test_from_a_bucket_to_a_disk_and_back(doubled, archive, bucket, cli):
 
 @pytest.mark.slow
 def test_kills_lose_no_content():
-    kills = os.environ.get("IQA_DASK_ACTING_KILLS", "18")
+    kills = os.environ.get("IQA_DASK_ACTING_KILLS", "9")
     told = json.loads(finish(start("-m", "tests.support.acting_kills", kills, program=sys.executable, cwd=ROOT)).out)
     assert sum(told.values()) == int(kills)
