@@ -14,9 +14,9 @@ from tests.support.pictures import save
 _COMMON = """
 import sys, numpy, pathlib
 from PIL import Image
-def network():
+def network(seed=0):
     import torch
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     widths, nn = (3, 32, 64, 128, 128), torch.nn
     layers = [one for a, b in zip(widths, widths[1:]) for one in (nn.Conv2d(a, b, 3, 2, 1), nn.ReLU())]
     return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(128, 1)).eval()

@@ -129,7 +129,7 @@ class UserMetric(Metric):
                 raise TypeError("it returns text, so declare text=True, or str as its kind in values=")
             if (count := np.prod(np.shape(value))) > 1:
                 raise TypeError(f"it returns {count} numbers, so declare size={count}")
-            return Score(float(value.item() if hasattr(value, "item") else value))
+            return Score(float((value if hasattr(value, "item") else np.asarray(value)).item()))
         except Exception as error:
             reason = f"{self.info.name} failed with {type(error).__name__}: {str(error)[:300].rstrip('.')}."
             return Score(np.nan, reason, has_failed=True)

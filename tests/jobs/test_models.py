@@ -44,7 +44,7 @@ def test_a_batch_that_raises_costs_one_row(folder, tmp_path, client):
 def test_results_that_could_belong_to_other_images_are_refused(folder, client):
     @iqa_dask.metric(batch=4)
     def skipping(images):
-        return [image.shape[1] for image in images if image.shape[1] != 41]
+        return np.array([[image.shape[1]] for image in images if image.shape[1] != 41])  # a column, as networks give
 
     results = iqa_dask.score(folder, metrics=[skipping], client=client)
     np.testing.assert_array_equal(results.skipping, [40, np.nan, *range(42, 51)])
