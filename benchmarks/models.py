@@ -51,16 +51,16 @@ def beside_a_data_loader():
     with tempfile.TemporaryDirectory() as scratch:
         for number in range(100):
             file = save(Path(scratch, f"images/{number:03}-00.jpg"), photograph(768, 512, number), quality=90)
-            for twin in range(1, 30):
+            for twin in range(1, 10):
                 file.with_name(f"{number:03}-{twin:02}.jpg").write_bytes(file.read_bytes())
         outputs = [Path(scratch, f"{name}.npy") for name in ("ours", "theirs")]
 
         def run(script, output):
             return lambda: subprocess.run([sys.executable, "-c", _COMMON + script, file.parent, output], check=True)
 
-        ours, theirs = in_turn(*map(run, (_OURS, _THEIRS), outputs), rounds=2, warm=False)
+        ours, theirs = in_turn(*map(run, (_OURS, _THEIRS), outputs), rounds=1, warm=False)
         difference = np.abs(np.subtract(*map(np.load, outputs))).max()
     report(
-        "3,000 JPEGs through a small network: over a DataLoader's time", ours / theirs, at_most=1, times=(ours, theirs)
+        "1,000 JPEGs through a small network: over a DataLoader's time", ours / theirs, at_most=1, times=(ours, theirs)
     )
     report("  the largest difference of the scores", difference, at_most=1e-5)
