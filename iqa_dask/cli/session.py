@@ -6,13 +6,18 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
 from typing import Any, NoReturn
 
 from iqa_dask.cli import console
+from iqa_dask.engine.supervisor import starting_early
 from iqa_dask.errors import IqaError, Stopped, is_out_of_memory
 
 _STARTING_SECONDS = 2.0
+_RUN_ON_WORKERS = ("score", "audit", "pack", "train", "filter")
+_NO_LOCAL_WORKERS = {"--scheduler", "--slurm", "--dry-run", "--help", "-h"}
 log = logging.getLogger(__name__)
 
 
@@ -24,11 +29,8 @@ def main() -> NoReturn:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     _postpone_collection()
     try:
-        if sys.argv[1:2] in (["score"], ["audit"], ["status"]):
-            from iqa_dask.tables import spare_pandas
-
-            spare_pandas()
-        code = invoke(sys.argv[1:])
+        with _preparing_for(sys.argv[1:]):
+            code = invoke(sys.argv[1:])
         gc.freeze()  # or Python would walk every object on its way out
         sys.exit(code)
     except Stopped:
@@ -51,6 +53,28 @@ def invoke(arguments: Sequence[str]) -> int:
         sentence, code = _explained(error)
         log.error(sentence, exc_info=error if log.isEnabledFor(logging.DEBUG) else None)
     return int(code or 0)
+
+
+@contextmanager
+def _preparing_for(arguments: Sequence[str]) -> Iterator[None]:
+    """Do what shortens the start of a command. It is only a guess, made before the parser has loaded."""
+    with ExitStack() as stack:
+        if _is_first_local_run(arguments):
+            stack.enter_context(starting_early())
+        if arguments and arguments[0] in ("score", "audit", "status"):
+            from iqa_dask.tables import spare_pandas
+
+            spare_pandas()
+        yield
+
+
+def _is_first_local_run(arguments: Sequence[str]) -> bool:
+    """Tell whether local workers will surely be needed. A later run may find nothing to do."""
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    if not words or words[0] not in _RUN_ON_WORKERS or _NO_LOCAL_WORKERS & set(words):
+        return False
+    out = dict(pairwise(words)).get("--out")
+    return out is not None and "://" not in out and not os.path.lexists(out)
 
 
 def _postpone_collection() -> None:

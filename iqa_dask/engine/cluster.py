@@ -10,7 +10,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from concurrent.futures import Future as Fetched
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -28,6 +28,7 @@ from iqa_dask.engine.pauses import PauseWatch
 from iqa_dask.engine.remote import scheduler_client
 from iqa_dask.engine.roster import Roster, not_installed
 from iqa_dask.engine.slurm import slurm_client
+from iqa_dask.engine.supervisor import Supervisor, take_supervisor
 from iqa_dask.engine.worker import (
     COMPILING_TOPIC,
     TASKS_TOPIC,
@@ -61,12 +62,14 @@ class _Awaited(NamedTuple):
 
 
 class Cluster:
-    def __init__(self, client: Client, options: ClusterOptions, context: TaskContext, heartbeat: Callable[[], None]):
+    """Each of the `checks` is called about once a second while work runs, and ends the job if it raises."""
+
+    def __init__(self, client: Client, options: ClusterOptions, context: TaskContext, checks: list[Callable[[], None]]):
         self.client = client
         self.options = options
         self.tasks_report_their_start = False  # which costs each a round trip, and tells who was running at a death
         self._context = context
-        self._heartbeat = heartbeat
+        self._checks = checks
         self._roster = Roster(client, options, context)
         self._last_poll = -math.inf
         self._has_restricted = False
@@ -233,7 +236,8 @@ class Cluster:
 
     def _poll(self, waits_for_checks: bool = False) -> None:
         """Raise if the scheduler is lost, or if no worker has been able to work for too long."""
-        self._heartbeat()
+        for check in self._checks:
+            check()
         self._check_connected()
         self._roster.update(waits_for_checks)
         self._ask(self._pauses.check)
@@ -288,21 +292,28 @@ def open_cluster(
     heartbeat: Callable[[], None] = lambda: None,
     dashboard: bool = False,
     scratch: Path | None = None,
+    supervisor: Supervisor | None = None,
 ) -> Iterator[Cluster]:
     """Start or join the cluster that the options name. Only one that is started here is stopped here."""
-    opening: AbstractContextManager[Client]
-    if options.client is not None:
-        opening = nullcontext(options.client)
-    elif options.is_local:
-        opening = local_client(options, dashboard, scratch)
-        must_see = ()  # workers on this machine see what the driver sees
-    elif options.scheduler:
-        opening = scheduler_client(options)
-    else:
-        opening = slurm_client(options)
-    groups = tuple(filter(None, map(tuple, must_see)))
-    with dask.config.set(_SHORT_LOGS), _without_dask_log(options.client is None), opening as client:
-        cluster = Cluster(client, options, TaskContext(groups, options.timeout, options.is_local), heartbeat)
+    with ExitStack() as stack:
+        checks = [heartbeat]
+        opening: AbstractContextManager[Client]
+        if options.client is not None:
+            opening = nullcontext(options.client)
+        elif options.is_local:
+            supervisor = supervisor or take_supervisor()
+            stack.callback(supervisor.stop)
+            checks.append(supervisor.check)
+            opening = local_client(options, supervisor, dashboard, scratch)
+            must_see = ()  # workers on this machine see what the driver sees
+        elif options.scheduler:
+            opening = scheduler_client(options)
+        else:
+            opening = slurm_client(options)
+        context = TaskContext(tuple(filter(None, map(tuple, must_see))), options.timeout, options.is_local)
+        stack.enter_context(dask.config.set(_SHORT_LOGS))
+        stack.enter_context(_without_dask_log(options.client is None))
+        cluster = Cluster(stack.enter_context(opening), options, context, checks)
         cluster.wait_until_ready()
         yield cluster
 

@@ -21,6 +21,7 @@ from iqa_dask.corpus.corpus import Reader
 from iqa_dask.engine.calls import Call, run_calls
 from iqa_dask.engine.flow import Flow, RunElsewhereError, StalledError, WorkerDiedError
 from iqa_dask.engine.progress import Progress
+from iqa_dask.engine.supervisor import Supervisor, take_supervisor
 from iqa_dask.errors import ONCE, RowError, UnfinishedError
 from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.storage.location import Location
@@ -79,22 +80,42 @@ class Runner:
         self._scratch = scratch
         self._stack = ExitStack()
         self._cluster: Cluster | None = None
+        self._supervisor: Supervisor | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._cluster = None
+        self._cluster = self._supervisor = None
         self._stack.__exit__(*error)
 
     @property
     def cluster(self) -> "Cluster":
         if self._cluster is None:
+            self.expect_work()
             from iqa_dask.engine.cluster import open_cluster  # which loads Dask, and a run with nothing to do need not
 
-            opening = open_cluster(self.options, self._must_see(), self._heartbeat, self.wants_dashboard, self._scratch)
+            must_see = self._must_see()
+            opening = open_cluster(
+                self.options, must_see, self._heartbeat, self.wants_dashboard, self._scratch, self.supervisor
+            )
             self._cluster = self._stack.enter_context(opening)
         return self._cluster
+
+    def expect_work(self) -> None:
+        """Have local workers load now, while the driver is loading Dask itself."""
+        if supervisor := self.supervisor:
+            supervisor.order("load_dask")
+
+    @property
+    def supervisor(self) -> Supervisor | None:
+        """Return the process that forks local workers, unless they are running already or the cluster is another."""
+        if self._cluster or not self.options.is_local:
+            return None
+        if self._supervisor is None or not self._supervisor.is_alive:
+            self._supervisor = take_supervisor()
+            self._stack.callback(self._supervisor.stop)
+        return self._supervisor
 
     def progress(self, total: int) -> Progress:
         """Start showing progress through this much work, in the way that the user asked for."""

@@ -22,7 +22,6 @@ from iqa_dask.kernels.jit import compiling_listeners
 from iqa_dask.metrics.base import UndefinedError
 from iqa_dask.options.shared import ClusterOptions
 from iqa_dask.storage.location import Location
-from iqa_dask.tables import spare_pandas
 from iqa_dask.version import __version__
 
 T = TypeVar("T")
@@ -71,7 +70,7 @@ def run_guarded(ticket: Ticket, function: Callable[..., T], *arguments: Any) -> 
     except IqaError as error:
         raise UnfitError(worker.address, str(error)) from None
     _current_task.worker, _current_task.name, _current_task.item = worker, ticket.name, 0
-    if ticket.may_kill:
+    if ticket.may_kill and not context.owns_workers:
         _settle()
     if ticket.reports_its_start:
         wait([_tell_driver(worker, {"task": ticket.name})], _TELLING_SECONDS)
@@ -81,8 +80,6 @@ def run_guarded(ticket: Ticket, function: Callable[..., T], *arguments: Any) -> 
     if not is_driver:
         _keep_freed_memory()
         compiling_listeners.update([_allow_time_to_compile, _tell_driver_of_compiling])
-        if context.owns_workers:
-            spare_pandas()
     with blame_item():
         return function(*arguments)
 

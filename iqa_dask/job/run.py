@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from importlib import import_module
 
 from iqa_dask.corpus.corpus import Corpus, Listing
 from iqa_dask.corpus.sources.shards.source import UnopenedShards
@@ -17,6 +18,7 @@ from iqa_dask.engine.failing_metrics import FailingMetrics
 from iqa_dask.engine.indexing import Indexing
 from iqa_dask.engine.progress import Progress
 from iqa_dask.engine.runner import Runner
+from iqa_dask.engine.small_job import is_small, score_in_a_child
 from iqa_dask.errors import ONCE, RowError, UnfinishedError
 from iqa_dask.images.decode import Rules
 from iqa_dask.job.dry_run import DryRun
@@ -247,7 +249,8 @@ class Job:
             error = RowError("unavailable", "It is archived in cold storage; restore it first.", f"{ONCE} {ARCHIVED}")
             for keys in archived.slices():
                 self._ledger.write(failure_records(assignment, merge_key(keys), error))
-        if has_pending:
+        if has_pending and not self._score_without_a_cluster(assignment, pending):
+            self.runner.expect_work()
             from iqa_dask.engine.scoring import Scoring  # which loads Dask and zarr
 
             scoring = Scoring(assignment, pending, self._ledger, self._failing)
@@ -257,6 +260,27 @@ class Job:
             scoring.run(self.runner, self._progress, should_stop)
         pending.drop()
         return has_pending or archived is not None
+
+    def _score_without_a_cluster(self, assignment: Assignment, pending: Table) -> bool:
+        """Score a very small job in a child process, and tell whether that is all done."""
+        supervisor = self.runner.supervisor
+        if supervisor is None or not is_small(assignment, pending):
+            return False
+
+        def meanwhile() -> None:
+            self._check_lease()
+            if self.folder:
+                import_module("iqa_dask.results.zarr_table")  # which publishing would load, with all else waiting
+
+        self._progress.expect(len(pending))
+        result = score_in_a_child(supervisor, assignment, pending, self.options.timeout, meanwhile)
+        if result is None:
+            return False
+        self._ledger.add(result.records, result.journal_object)
+        if result.left_for_tiles:
+            return False
+        self._progress.advance(len(pending))
+        return True
 
     def _assignment(self) -> Assignment:
         # A tile has no fields, and a metric that takes some needs the whole image anyway.

@@ -19,6 +19,12 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "rea
 _PATIENCE = 60  # seconds of waiting for another process, which may have been suspended
 
 
+def load_numba() -> None:
+    """Load now what Numba would load at the first call of a kernel, which is most of it."""
+    cpu_target.typing_context.refresh()
+    cpu_target.target_context.refresh()
+
+
 def type_of(function: Any) -> Any:
     cpu_target.typing_context.refresh()  # for an intrinsic that has just been made
     return cpu_target.typing_context.resolve_value_type(function)
