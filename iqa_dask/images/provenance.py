@@ -6,14 +6,13 @@ from enum import Enum, auto
 
 import numpy as np
 import simplejpeg
-from PIL import Image
 
 from iqa_dask.arrays import Array
-from iqa_dask.images.decode import Opened
 from iqa_dask.images.exif import exif_orientation, upright
 from iqa_dask.images.formats import format_of
 from iqa_dask.images.inventory.chunk_parts import riff_chunks
 from iqa_dask.images.readers import jpeg_segments as jpeg
+from iqa_dask.kernels.pixels import libjpeg_grey
 from iqa_dask.metrics.picture import Picture
 
 _UNDONE_BY = {6: 8, 8: 6}  # every other orientation undoes itself
@@ -43,9 +42,9 @@ class Provenance:
     orientation: int = 1
 
     @classmethod
-    def of(cls, data: bytes | Array, opened: Opened) -> "Provenance":
+    def of(cls, data: bytes | Array, picture: Picture) -> "Provenance":
         coding = coding_of(data)
-        seen = np.asarray(Image.fromarray(Picture(opened.pixels()).eight_bit.rgb).convert("L"))
+        seen = libjpeg_grey(picture.eight_bit.rgb)
         segments = _jpeg_segments(data)
         frame = next((segment for segment in segments if segment.marker in jpeg.FRAMES), None)
         if frame and jpeg.Frame.of(frame).bits == 8:

@@ -29,6 +29,17 @@ def rounded_grey(pixels: Array) -> Array:
 
 
 @kernel
+def libjpeg_grey(rgb: Array) -> Array:
+    """The luminance of 8-bit pixels, in the integers of libjpeg and Pillow."""
+    flat = rgb.reshape(-1)
+    grey = np.empty(flat.size // 3, np.uint8)
+    for i in range(grey.size):
+        red, green, blue = np.int32(flat[3 * i]), np.int32(flat[3 * i + 1]), np.int32(flat[3 * i + 2])
+        grey[i] = np.int32(19595 * red + 38470 * green + 7471 * blue + 32768) >> 16
+    return grey.reshape(rgb.shape[0], rgb.shape[1])
+
+
+@kernel
 def yiq(rgb: Array) -> Array:
     """The planes Y, I and Q (FSIM, eq. 8), written on differences so that grey has exactly no chroma."""
     height, width, _ = rgb.shape
@@ -170,19 +181,24 @@ def block_means(pixels: Array, side: int) -> Array:
     height, width, channels = pixels.shape
     out = np.empty((-(-height // side), -(-width // side), channels), np.uint8)
     rows = pixels.reshape(height, width * channels)
-    sums = np.empty(width * channels, np.uint16)
+    sums = np.empty((out.shape[1] + 1) * side * channels, np.uint16)
+    across = np.empty(out.shape[1] * side * channels, np.uint32)
     for y in range(out.shape[0]):
         sums[:] = 0
         bottom = min((y + 1) * side, height)
         for row in rows[y * side : bottom]:
-            for at in range(len(sums)):
+            for at in range(len(row)):
                 sums[at] += row[at]
+        across[:] = 0
+        for k in range(side):  # at every pixel, since that vectorises
+            shifted = sums[k * channels :]
+            for at in range(len(across)):
+                across[at] += shifted[at]
+        means = out[y].reshape(-1)
         for x in range(out.shape[1]):
             right = min((x + 1) * side, width)
             share = np.float32(1) / np.float32((bottom - y * side) * (right - x * side))
             for channel in range(channels):
-                total = 0
-                for column in range(x * side, right):
-                    total += sums[column * channels + channel]
-                out[y, x, channel] = np.uint8(np.float32(total) * share + np.float32(0.5))
+                total = across[np.uint64(x * side * channels + channel)]
+                means[np.uint64(x * channels + channel)] = np.uint8(np.float32(total) * share + np.float32(0.5))
     return out

@@ -25,7 +25,9 @@ def draw_pictures(
         parts = _draw_pair(metric, decode(reference), decode(image))
     else:
         sides = {part: _LONGER_SIDES[part] for part in names}
-        parts = {part: thumbnail(decode(image, side**2), side) for part, side in sides.items()}
+        # Half the area is enough, since the decoder leaves a margin.
+        picture = decode(image, max(sides.values()) ** 2 // 2)
+        parts = {part: thumbnail(picture, side) for part, side in sides.items()}
     return {names[part]: data for part, data in parts.items()}
 
 

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numba import njit
 from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
 
-from iqa_dask.kernels import autoregression, fourier, patches, pixels, texture, windows
+from iqa_dask.kernels import autoregression, differences, fourier, patches, pixels, texture, windows
 from iqa_dask.kernels.median import median
 from iqa_dask.kernels.phase_congruency import phase_congruency
 from iqa_dask.metrics.picture import Picture
@@ -37,6 +38,22 @@ def test_grey_and_yiq():
 def test_box_downscaling(factor, mirror):
     expected = np.dstack([twins.downscaled(channel, factor, mirror) for channel in np.moveaxis(RGB, 2, 0)])
     assert_allclose(Picture(RGB).downscaled(factor, mirror=mirror).pixels, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("side", [2, 3, 4, 11])
+def test_block_means(side):
+    assert np.abs(pixels.block_means(Picture(RGB).pixels, side) - twins.block_means(RGB, side)).max() < 0.5001
+
+
+def test_libjpegs_grey():
+    assert_array_equal(pixels.libjpeg_grey(Picture(RGB).pixels), Image.fromarray(RGB).convert("L"))
+
+
+@pytest.mark.parametrize("shape", [(9, 9), (40, 40), (45, 70), (10, 70)])
+def test_blurred_differences(shape):
+    one, other = (Picture(RGB[: shape[0], : shape[1], channel]).pixels.reshape(shape) for channel in (0, 2))
+    found = differences.largest_blurred_differences(one, other, 4, 32)
+    assert_allclose(found, twins.largest_blurred_differences(one, other, 4, 32), atol=1e-4)
 
 
 def test_gradient():

@@ -8,6 +8,7 @@ from iqa_dask.audits.duplicates.families import sort_cluster
 from iqa_dask.audits.duplicates.judge import Judge, Member
 from iqa_dask.images.decode import Opened, Rules
 from iqa_dask.images.provenance import Provenance
+from iqa_dask.metrics.picture import Picture
 from tests.support.pictures import encoded
 
 
@@ -55,8 +56,10 @@ def remade(file, factor=1, resampling=Image.Resampling.LANCZOS, form="JPEG", sha
 
 def verdicts_on(files):
     """In the files' order, which is also that of preference."""
-    members = [Member.of(at, file, Opened(file, Rules())) for at, file in enumerate(files)]
-    return sorted(sort_cluster(members, Judge(lambda at: Provenance.of(files[at], Opened(files[at], Rules())))))
+    opened = [Opened(file, Rules()) for file in files]
+    pictures = [Picture(one.pixels()) for one in opened]
+    members = [Member.of(at, *parts) for at, parts in enumerate(zip(files, opened, pictures, strict=True))]
+    return sorted(sort_cluster(members, Judge(lambda at: Provenance.of(files[at], pictures[at]))))
 
 
 def fate_of_the_copy(original, copy):

@@ -208,3 +208,14 @@ def ssimulacra2(reference, copy):
     t = 0.9562382616834844 * (listed @ WEIGHTS[: len(listed)])
     t = 2.326765642916932 * t - 0.020884521182843837 * t**2 + 0.00006248496625763138 * t**3
     return 100 - 10 * max(t, 0) ** 0.6276336467831387
+
+
+def largest_blurred_differences(one, other, margin, cell):
+    inner = np.abs(ndimage.gaussian_filter(one.astype(float) - other, 1.5))[margin:-margin, margin:-margin]
+    tops, lefts = (range(0, side, cell) for side in inner.shape)
+    return np.array([[inner[y : y + cell, x : x + cell].max() for x in lefts] for y in tops])
+
+
+def block_means(pixels, side):
+    tops, lefts = (range(0, length, side) for length in pixels.shape[:2])
+    return np.array([[pixels[y : y + side, x : x + side].mean(axis=(0, 1)) for x in lefts] for y in tops])

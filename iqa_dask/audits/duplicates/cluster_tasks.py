@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from iqa_dask.audits.duplicates.families import MemberVerdict, sort_cluster
-from iqa_dask.audits.duplicates.judge import Judge, Member
+from iqa_dask.audits.duplicates.judge import HELD_AT_FULL_SIZE, Judge, Member
 from iqa_dask.corpus.corpus import Reader, changed, file_of
 from iqa_dask.engine.fetcher import Content, fetch_one
 from iqa_dask.images.decode import Opened, Rules
 from iqa_dask.images.inventory.inventory import Inventory
 from iqa_dask.images.provenance import Provenance
+from iqa_dask.metrics.picture import Picture
 from iqa_dask.text import counted
 
 Row = Mapping[str, Any]
@@ -25,6 +26,7 @@ def compare_cluster(reader: Reader, rules: Rules, rows: Sequence[Row]) -> list[d
     """Give a verdict on each member of one cluster."""
     # It reads for itself, since a whole cluster may be too large to be read ahead.
     held: dict[int, Content] = {}
+    provenances: dict[int, Provenance] = {}
     fits_in_memory = sum(row["image_size"] for row in rows) < _MAX_HELD_BYTES
 
     def read(place: int) -> Content:
@@ -35,12 +37,18 @@ def compare_cluster(reader: Reader, rules: Rules, rows: Sequence[Row]) -> list[d
 
     def describe(row: Row) -> Member:
         data = read(row["place"]).data
-        member = Member.of(row["place"], data, Opened(data, rules))
+        opened = Opened(data, rules)
+        picture = Picture(opened.pixels())
+        if len(rows) <= HELD_AT_FULL_SIZE:  # which spares decoding it again for a proof
+            provenances[row["place"]] = Provenance.of(data, picture)
+        member = Member.of(row["place"], data, opened, picture)
         return member._replace(must_stay=row["must_stay"], is_in_trash=row["is_in_trash"])
 
     def provenance(place: int) -> Provenance:
+        if place in provenances:
+            return provenances[place]
         data = read(place).data
-        return Provenance.of(data, Opened(data, rules))
+        return Provenance.of(data, Picture(Opened(data, rules).pixels()))
 
     members = [describe(row) for row in sorted(rows, key=lambda row: row["rank"])]
     return as_records(rows, list(sort_cluster(members, Judge(provenance))))

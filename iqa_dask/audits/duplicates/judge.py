@@ -18,6 +18,7 @@ from iqa_dask.images.decode import Opened
 from iqa_dask.images.provenance import Coding, Provenance, coding_of
 from iqa_dask.metrics.picture import Picture
 
+HELD_AT_FULL_SIZE = 3  # members
 _MORE_CLIPPED, _BRIGHT = 0.001, 200
 
 
@@ -34,9 +35,9 @@ class Member(NamedTuple):
     is_in_trash: bool = False
 
     @classmethod
-    def of(cls, place: int, data: bytes | Array, opened: Opened) -> "Member":
-        picture = Picture(opened.pixels())
-        digests = _digest(picture.rgb), _digest(picture.eight_bit.rgb)
+    def of(cls, place: int, data: bytes | Array, opened: Opened, picture: Picture) -> "Member":
+        as_decoded = _digest(picture.rgb)
+        digests = as_decoded, as_decoded if picture.eight_bit is picture else _digest(picture.eight_bit.rgb)
         size = len(data) if isinstance(data, bytes) else data.nbytes
         return cls(place, size, Overview.of(picture), Holdings.of(data, opened), coding_of(data), digests)
 
@@ -53,7 +54,7 @@ class Judge:
     """`provenance` reads a member again, since only a few are held at full size."""
 
     def __init__(self, provenance: Callable[[int], Provenance]) -> None:
-        self._provenance = lru_cache(maxsize=3)(provenance)
+        self._provenance = lru_cache(maxsize=HELD_AT_FULL_SIZE)(provenance)
         self._likenesses: dict[frozenset[int], Likeness] = {}
         self._verdicts: dict[tuple[int, int], Verdict] = {}
 

@@ -10,11 +10,13 @@ from scipy.ndimage import gaussian_filter
 
 from iqa_dask.arrays import Array, Shape
 from iqa_dask.images.perceptual_hash import MAX_DISTANCE, TURNS, bits_of, coefficients, turned_bits, turned_pixels
+from iqa_dask.kernels.pixels import block_means
 from iqa_dask.metrics.picture import Picture
 from iqa_dask.metrics.ssim import local_ssim
 
 _OVERVIEW, _OF_A_PAGE, _STRUCTURE = 768, 2048, 256  # longer sides
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_LEFT_TO_THE_FILTER = 1.25
 _LEAST_SSIM = 0.85
 _TONE, _SPOT = 3.0, 14.0  # grey levels: over the whole picture, and in one place
 
@@ -41,7 +43,8 @@ class Overview:
         step = max(min(picture.shape) // 200, 1)
         sample = pixels[::step, ::step, 1].astype(int)
         is_page = bool((np.abs(sample - np.median(sample)) < 12).mean() > 0.6)
-        return cls(_fitted(pixels, picture.shape, _OF_A_PAGE if is_page else _OVERVIEW), picture.shape, is_page)
+        overview = _fitted(pixels, picture.shape, _OF_A_PAGE) if is_page else _shrunk(pixels, _OVERVIEW)
+        return cls(overview, picture.shape, is_page)
 
     @cached_property
     def bits(self) -> Array:
@@ -138,7 +141,19 @@ def _block_means(pixels: Array) -> Array:
     return np.asarray(by_rows.reshape(rows, columns, side, 3).mean(axis=2))
 
 
-def _fitted(pixels: Array, shape: Shape, side: int) -> Array:
+def _shrunk(pixels: Array, side: int) -> Array:
+    """Shrink by the means of blocks first, which takes a fifth of the time of filtering every pixel."""
+    height, width = pixels.shape[:2]
+    factor = int(max(height, width) / side / _LEFT_TO_THE_FILTER)
+    if factor < 2:
+        return _fitted(pixels, (height, width), side)
+    box = 0, 0, width / factor, height / factor
+    return _fitted(block_means(pixels, factor), (height, width), side, box)
+
+
+def _fitted(pixels: Array, shape: Shape, side: int, box: tuple[float, float, float, float] | None = None) -> Array:
     scale = min(side / max(shape), 1)
     size = max(round(shape[1] * scale), 1), max(round(shape[0] * scale), 1)
-    return np.asarray(Image.fromarray(pixels).resize(size, Image.Resampling.BICUBIC))
+    if size == pixels.shape[1::-1]:
+        return pixels
+    return np.asarray(Image.fromarray(pixels).resize(size, Image.Resampling.BICUBIC, box))

@@ -18,7 +18,7 @@ def loser(pair: Pair) -> Loser | None:
         if first.luma.size > second.luma.size:
             return loser_of_two_sizes(first, second, first_as_second, second_as_first)
         return loser_of_two_sizes(second, first, second_as_first, first_as_second).swapped()
-    if first.lattice.coarseness >= second.lattice.coarseness:
+    if first.coarseness >= second.coarseness:
         return loser_of_one_size(first, second, middle(first_as_second), middle(second_as_first))
     lost = loser_of_one_size(second, first, middle(second_as_first), middle(first_as_second))
     return lost.swapped() if lost else None

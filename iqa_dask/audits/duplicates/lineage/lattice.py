@@ -61,13 +61,12 @@ class Lattice:
         coefficients = self._coefficients_of(luma)
         stated_steps = np.ones(63) if stated is None else stated.ravel()[1:]
         # A picture that was saved again in a larger file has coarser steps than it states.
-        earlier = np.array([_step_of(values) for values in coefficients.T])
+        earlier = _steps_of(coefficients.T)
         has_earlier = (earlier[:20] > 1.5 * stated_steps[:20]).sum() >= 5
         if has_earlier:
             self._steps = np.where(earlier > stated_steps, earlier, 0)
         else:
             self._steps = np.zeros(63) if stated is None else stated_steps
-        self.coarseness = float(stated_steps.sum())
         self._units = np.maximum(self._steps, 1)  # a step of 0 is one that is not known
         self._multiples = np.where(self._steps > 0, np.rint(coefficients / self._units), 0)
 
@@ -126,14 +125,16 @@ def has_no_trace(luma: Array, steps: Array) -> bool:
     return len(values) >= _FEWEST and bool(np.cos(2 * np.pi * values).mean() < 3 * _LEAST_TRACE)
 
 
-def _step_of(values: Array) -> int:
-    """Find the step on whose multiples these values lie, or return 0."""
-    counts = np.bincount(np.rint(2 * np.abs(values)).astype(int), minlength=len(_VALUES))[: len(_VALUES)]
-    beyond_zero = _IS_BEYOND_ZERO @ counts
-    agreement = _ON_MULTIPLE @ counts / np.maximum(beyond_zero, 1)
+def _steps_of(frequencies: Array) -> Array:
+    """Find, for each row of values, the step on whose multiples they lie, or 0."""
+    halves = np.rint(2 * np.abs(frequencies)).astype(int)
+    counts = np.array([np.bincount(row, minlength=len(_VALUES))[: len(_VALUES)] for row in halves], float)
+    beyond_zero = counts @ _IS_BEYOND_ZERO.T
+    agreement = counts @ _ON_MULTIPLE.T / np.maximum(beyond_zero, 1)
     # A step must explain all the values that are plainly not zero.
-    fits = (agreement > 0.7) & (beyond_zero >= max(0.8 * counts[_VALUES > 3].sum(), 20))
-    return int(_STEPS[fits][agreement[fits].argmax()]) if fits.any() else 0
+    least = np.maximum(0.8 * counts[:, _VALUES > 3].sum(axis=1, keepdims=True), 20)
+    fits = (agreement > 0.7) & (beyond_zero >= least)
+    return np.where(fits.any(axis=1), _STEPS[np.where(fits, agreement, 0).argmax(axis=1)], 0)
 
 
 def _is_first_of_its_kind(blocks: Array) -> Array:
@@ -141,8 +142,10 @@ def _is_first_of_its_kind(blocks: Array) -> Array:
 
     A screen repeats its blocks along every edge, and would turn one coincidence into a thousand.
     """
-    firsts = {block.tobytes(): at for at, block in reversed(list(enumerate(blocks)))}
-    return np.isin(np.arange(len(blocks)), list(firsts.values()))
+    as_bytes = blocks.astype(np.uint8, order="C").reshape(-1, 64).view("V64").ravel()
+    is_first = np.zeros(len(blocks), bool)
+    is_first[np.unique(as_bytes, return_index=True)[1]] = True
+    return is_first
 
 
 def _blocks(luma: Array) -> Array:

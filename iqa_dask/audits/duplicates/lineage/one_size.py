@@ -27,7 +27,7 @@ def loser_of_one_size(coarse: Version, fine: Version, coarse_as_fine: Array, fin
     if of_coarse.outside is not None and of_fine.outside is not None and not do_they_agree:
         # On one grid, the multiples of one step meet those of another by chance, so a faint trace alone is none.
         origins = [Origin.UNKNOWN if origin == Origin.SOURCE else origin for origin in origins]
-        times_coarser = coarse.lattice.coarseness / fine.lattice.coarseness
+        times_coarser = coarse.coarseness / fine.coarseness
         if of_coarse.origin == Origin.SOURCE and _is_no_chance(of_coarse.trace, times_coarser):
             return Loser(False, _RECOMPRESSED)
         if min(of_coarse.outside, of_fine.outside) < _FEW_OUTSIDE:
@@ -54,7 +54,7 @@ def _by_rounding(coarse: Version, fine: Version, coarse_outside: float, fine_out
     # Clipping vivid colours puts a few outside either way, and more of the finer one's.
     if most > min(5 * least + 0.002, _MANY_OUTSIDE):
         return Loser(coarse_outside < fine_outside, _RECOMPRESSED)
-    if coarse.lattice.coarseness == fine.lattice.coarseness:
+    if coarse.coarseness == fine.coarseness:
         return None
     return Loser(False, _RECOMPRESSED)
 

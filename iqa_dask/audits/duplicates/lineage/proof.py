@@ -69,7 +69,7 @@ def how_it_was_made(pair: Pair) -> str:
 def _is_saved_as_jpeg(pair: Pair, steps: Array) -> bool:
     copy, keeper = pair.first, pair.second
     forward, backward = _saved_again(pair), _saved_again(pair.swapped())
-    times_coarser = np.inf if keeper.steps is None else copy.lattice.coarseness / keeper.lattice.coarseness
+    times_coarser = np.inf if keeper.steps is None else copy.coarseness / keeper.coarseness
     is_exact = forward.unexplained < _EXACT
     if times_coarser < 1 / _COARSER:
         # Saving a finer copy always gives its keeper back, so the way back tells nothing.

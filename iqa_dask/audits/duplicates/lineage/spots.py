@@ -6,8 +6,9 @@ from scipy.ndimage import gaussian_filter, laplace
 
 from iqa_dask.arrays import Array
 from iqa_dask.audits.duplicates.lineage.versions import Pair
+from iqa_dask.kernels.differences import BLUR, largest_blurred_differences
+from iqa_dask.metrics.picture import Picture
 
-_BLUR = 1.5  # pixels; it averages away the ringing of compression, and not a stroke
 _MARGIN = 4  # pixels that are left out, since programs differ in what they take to lie beyond the edges
 _CELL = 32  # pixels a side
 _PIXELS_PER_STRIP = 1 << 21
@@ -18,27 +19,36 @@ _FAINTEST = 2  # grey levels
 def differs_in_a_spot(pair: Pair) -> bool:
     """Tell whether a few places differ far more than any others. Compression errs alike wherever there is detail."""
     copy = pair.first.luma
-    resized = (Image.fromarray(luma).resize(copy.shape[::-1], Image.Resampling.LANCZOS) for luma in pair.second_as_read)
-    by_reading = (_errors_of_cells(copy, np.asarray(other), not pair.has_one_size) for other in resized)
+    by_reading = (_errors_of_cells(copy, luma) for luma in pair.second_as_read)
     errors = np.sort(min(by_reading, key=np.mean))[::-1]
     elsewhere = errors[min(_CELLS_OF_A_SPOT, len(errors) // 4)]
     return bool(errors[0] > _FAINTEST + 1.7 * elsewhere)
 
 
-def _errors_of_cells(one: Array, other: Array, is_resampled: bool) -> Array:
+def _errors_of_cells(one: Array, other: Array) -> Array:
     """Measure the largest blurred difference in each cell, a strip at a time."""
-    errors = []
+    measure = _errors_at_one_size
+    if one.shape != other.shape:
+        measure = _errors_after_resampling
+        other = np.asarray(Image.fromarray(other).resize(one.shape[::-1], Image.Resampling.LANCZOS))
     step = max(_PIXELS_PER_STRIP // one.shape[1], _CELL)
-    for top in range(0, len(one) - 2 * _MARGIN, step):
-        rows = slice(top, top + step + 2 * _MARGIN)
-        difference = gaussian_filter(np.subtract(one[rows], other[rows], dtype=np.float32), _BLUR)
-        if is_resampled:
-            difference = _without_resampling(difference, gaussian_filter(other[rows].astype(np.float32), _BLUR))
-        strip = np.abs(difference[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN])
-        for axis in (0, 1):
-            strip = np.maximum.reduceat(strip, np.arange(0, strip.shape[axis], _CELL), axis)
-        errors.append(strip.ravel())
-    return np.concatenate(errors)
+    strips = (slice(top, top + step + 2 * _MARGIN) for top in range(0, len(one) - 2 * _MARGIN, step))
+    return np.concatenate([measure(one[rows], other[rows]).ravel() for rows in strips])
+
+
+def _errors_at_one_size(one: Array, other: Array) -> Array:
+    # As pictures, whose pixels are all laid out alike, so that the kernel is compiled once.
+    one, other = (Picture(strip).pixels.reshape(strip.shape) for strip in (one, other))
+    return largest_blurred_differences(one, other, _MARGIN, _CELL)
+
+
+def _errors_after_resampling(one: Array, other: Array) -> Array:
+    difference = gaussian_filter(np.subtract(one, other, dtype=np.float32), BLUR)
+    difference = _without_resampling(difference, gaussian_filter(other.astype(np.float32), BLUR))
+    errors = np.abs(difference[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN])
+    for axis in (0, 1):
+        errors = np.maximum.reduceat(errors, np.arange(0, errors.shape[axis], _CELL), axis)
+    return np.asarray(errors)
 
 
 def _without_resampling(difference: Array, picture: Array) -> Array:

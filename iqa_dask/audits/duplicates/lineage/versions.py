@@ -18,6 +18,11 @@ class Version:
         self.luma, self.steps, self.coding = provenance.luma, provenance.steps, provenance.coding
         self.size = size  # in bytes
 
+    @property
+    def coarseness(self) -> float:
+        """Add up its steps but that of the mean. Those of a file that is no JPEG count as 1."""
+        return 63.0 if self.steps is None else float(self.steps.ravel()[1:].sum())
+
     @cached_property
     def middle(self) -> Array:
         return middle(self.luma)
