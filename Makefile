@@ -64,4 +64,5 @@ $(VENV)/.piq: $(VENV)/.tests
 
 $(VENV)/.peers: $(VENV)/.piq
 	$(call install,--group bench)
+	$(call install,--no-deps imagededup==0.3.3.post2 pywavelets)
 	touch $@

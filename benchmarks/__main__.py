@@ -9,7 +9,7 @@ from pathlib import Path
 
 MODULES = (
     *("metrics", "jobs", "released", "audit", "driver", "scale", "memory", "verdicts", "duplicates", "originals"),
-    *("shards", "many_workers", "similarity", "review", "data_sets", "models"),
+    *("shards", "many_workers", "similarity", "review", "data_sets", "models", "others"),
 )
 
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

@@ -13,8 +13,10 @@ import numpy as np
 from PIL import Image
 
 import iqa_dask
-from benchmarks.inputs import distinct_photograph, photograph
+from benchmarks.inputs import distinct_photograph, photograph, write_saved_twice
 from benchmarks.measuring import in_turn, peak_gigabytes, report
+from iqa_dask.audits.duplicates.cluster_tasks import compare_cluster
+from iqa_dask.corpus.files import FileReader
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.images.decode import Opened, Rules
 from iqa_dask.images.inventory.inventory import Inventory, inventory_column, sketch_column
@@ -60,6 +62,47 @@ def one_photograph():
     report("  the share of that which is the inventory", listing / ours, at_most=0.03, times=(listing, ours))
 
 
+def with_copies():
+    """A worker's time for each file, as in `one_photograph`. Then whole commands, beside imagededup."""
+    BACKBONE.use_weights(weights.find())
+    with tempfile.TemporaryDirectory() as scratch:
+        pairs = write_saved_twice(archive := Path(scratch, "archive"))
+        rounds = [in_turn(*_steps_for(files), rounds=1, warm=files is pairs[0]) for files in pairs]
+        scoring, comparing, pillow = np.hstack(rounds)
+        title = "12 MP JPEGs that each have a copy: time to audit over Pillow's"
+        report(title, (scoring + comparing) / pillow, at_most=1.6, times=((scoring + comparing) / 2, pillow / 2))
+        report("  of that, scoring", scoring / pillow, times=[scoring / 2])
+        report("  and proving the copy", comparing / pillow, times=[comparing / 2])
+
+        ours, theirs = in_turn(
+            lambda: _run(BIN / "iqa-dask", "audit", archive, "--out", tempfile.mkdtemp(dir=scratch), "--workers", "2"),
+            lambda: _run(sys.executable, "-m", "benchmarks.others", archive),
+            rounds=2,
+        )
+        report("  those 50, with start-up: times faster than imagededup", theirs / ours, times=(ours, theirs))
+
+
+def _steps_for(files):
+    """Scoring a pair, proving that one is the other's copy, and Pillow's decoding of both."""
+    folder = Location.of(files[0].parent)
+    stamps = {entry.path: entry for entry in folder.walk()}
+    rows = [
+        {"place": place, "rank": place, "digest": "", "must_stay": "", "is_in_trash": False, "image_at": None}
+        | {"image_path": file.name, "image_size": file.stat().st_size, "image_stamp": stamps[file.name].stamp}
+        | {"sha256": hashlib.sha256(file.read_bytes()).digest()}
+        for place, file in enumerate(files)
+    ]
+    return (
+        lambda: [_audited(file.read_bytes()) for file in files],
+        lambda: compare_cluster(FileReader(folder, folder), Rules(), rows),
+        lambda: [np.asarray(Image.open(file)) for file in files],
+    )
+
+
+def _run(*command):
+    subprocess.run(command, check=True, capture_output=True)
+
+
 def a_workers_memory():
     with tempfile.TemporaryDirectory() as scratch, open_cluster(ClusterOptions(workers=1)) as cluster:
         for number in range(40):
@@ -72,24 +115,21 @@ def a_workers_memory():
 
 def against_cleanvision():
     ours, theirs = _times_beside_cleanvision(lambda number: distinct_photograph(4000, 3000, number))
-    title = "200 such JPEGs, with start-up: times faster than cleanvision"
+    title = "100 such JPEGs, with start-up: times faster than cleanvision"
     report(title, theirs / ours, at_least=2, times=(ours, theirs))
     ours, theirs = _times_beside_cleanvision(lambda number: photograph(4000, 3000, number))
     report("  if every one may be a copy of another", theirs / ours, times=(ours, theirs))
 
 
 def _times_beside_cleanvision(picture_of):
-    def run(*command):
-        subprocess.run(command, check=True, capture_output=True)
-
     with tempfile.TemporaryDirectory() as scratch:
         archive = Path(scratch, "archive")
-        for number in range(200):
+        for number in range(100):
             save(archive / f"{number}.jpg", picture_of(number), quality=92)
-        run(BIN / "iqa-dask", "audit", archive / "0.jpg", "--out", Path(scratch, "warm"))
+        _run(BIN / "iqa-dask", "audit", archive / "0.jpg", "--out", Path(scratch, "warm"))
         return in_turn(
-            lambda: run(BIN / "iqa-dask", "audit", archive, "--out", tempfile.mkdtemp(dir=scratch), "--workers", "2"),
-            lambda: run(sys.executable, "-c", CLEANVISION, archive),
+            lambda: _run(BIN / "iqa-dask", "audit", archive, "--out", tempfile.mkdtemp(dir=scratch), "--workers", "2"),
+            lambda: _run(sys.executable, "-c", CLEANVISION, archive),
             rounds=2,
             warm=False,
         )

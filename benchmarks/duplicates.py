@@ -98,6 +98,19 @@ def among_real_photographs():
         files = _write_archive(folder, HELD_OUT)
         _print_figures(*_judged(files, _audited(folder, Path(scratch, "audits"))))
         report("The share that cleanvision finds", _judged(files, _by_cleanvision(folder))[1].found.mean())
+        _report_imagededup(files, folder)
+
+
+def _report_imagededup(files, folder):
+    from benchmarks.others import by_imagededup
+
+    near, photograph_of = by_imagededup(folder), files.set_index("image").photograph
+    original_of = files[files.way == "original"].set_index("photograph").image
+    copies = files[files.way != "original"].image
+    found = [original_of[photograph_of[copy]] in near.get(copy, ()) for copy in copies]
+    report("The share that imagededup finds", np.mean(found))
+    wrong = sum(photograph_of[one] != photograph_of[other] for one, others in near.items() for other in others)
+    report("  its pairs of two photographs", wrong / 2)
 
 
 def _hashes(start, count):

@@ -1,5 +1,8 @@
 """Photographs of any size, made from those inside scikit-image."""
 
+import os
+from pathlib import Path
+
 import numpy as np
 from PIL import Image, ImageChops
 
@@ -33,3 +36,17 @@ def distinct_photograph(width, height, number):
     patches = np.random.default_rng(number).integers(100, 256, (6, 8), dtype=np.uint8)
     light = Image.fromarray(patches).resize((width, height), Image.Resampling.BICUBIC)
     return np.asarray(ImageChops.multiply(Image.fromarray(photograph(width, height, number)), light.convert("RGB")))
+
+
+def write_saved_twice(folder):
+    """The pictures of GB82 at 12 MP, each at the qualities 95 and 80, or mosaics without IQA_DASK_DATA."""
+    if data := os.environ.get("IQA_DASK_DATA"):
+        files = sorted(file for file in Path(data, "gb82").iterdir() if file.suffix in (".png", ".webp"))
+        enlarged = (Image.open(file).convert("RGB").resize((4000, 3000), Image.Resampling.LANCZOS) for file in files)
+        pictures = map(np.asarray, enlarged)
+    else:
+        pictures = (distinct_photograph(4000, 3000, number) for number in range(25))
+    return [
+        [save(folder / f"{number}_{quality}.jpg", pixels, quality=quality) for quality in (95, 80)]
+        for number, pixels in enumerate(pictures)
+    ]

@@ -47,7 +47,7 @@ def against_piq():
             job, lambda: subprocess.check_call([sys.executable, "-m", "benchmarks.peers", folder]), rounds=2, warm=False
         )
     report(
-        "FSIMc job, 2,000 pairs, with start-up: times faster than piq", theirs / ours, at_least=13, times=(ours, theirs)
+        "FSIMc job, 2,000 pairs, with start-up: times faster than piq", theirs / ours, at_least=17, times=(ours, theirs)
     )
 
 

@@ -50,7 +50,7 @@ def _against_piq(width, height):
     report(f"SSIM, {at}: times faster than scikit-image", skimage / ssim, at_least=4, times=(ssim, skimage))
     if width == height:
         report(f"SSS, new {at} pair: times faster than piq's FSIM", piq / sss, at_least=8, times=(sss, piq))
-        report(f"NFERM, {at}: times faster than piq's FSIM", piq / nferm, at_least=5, times=(nferm, piq))
+        report(f"NFERM, {at}: times faster than piq's FSIM", piq / nferm, at_least=6, times=(nferm, piq))
 
 
 def ssimulacra2():

@@ -83,6 +83,29 @@ def a_small_job():
     report("A job of six pairs, start to end: over the release's time", now / before, at_most=1, times=(now, before))
 
 
+def one_image():
+    with _both_versions(LATEST_RELEASE) as (scratch, versions):
+        inputs.write_pairs(scratch, 5)
+        copy, master = scratch / "copies/0_q50.jpg", scratch / "masters/0.jpg"
+        for title, job in (("A job of one pair", [copy, "--reference", master]), ("  of one photograph", [copy])):
+
+            def run(code, job=job):
+                _run(code, "score", *job, "--out", tempfile.mkdtemp(dir=scratch))
+
+            now, before = in_turn(*(partial(run, code) for code in versions), rounds=7)
+            report(f"{title}: over the latest release's time", now / before, at_most=0.5, times=(now, before))
+
+
+def copies_beside_the_latest():
+    with _both_versions(LATEST_RELEASE) as (scratch, versions):
+        inputs.write_saved_twice(archive := scratch / "archive")
+        runs = (
+            lambda code=code: _run(code, "audit", archive, "--out", tempfile.mkdtemp(dir=scratch)) for code in versions
+        )
+        now, before = in_turn(*runs, rounds=2)
+    report("Audit of 25 JPEGs saved twice: over the latest release's time", now / before, times=(now, before))
+
+
 def nothing_to_do():
     with _both_versions() as (scratch, versions):
         inputs.write_pairs(scratch, 1000)

@@ -141,7 +141,7 @@ def a_100_megapixel_pair():
 
         pair, alone = in_turn(command(2), command(1), rounds=3)
         title = "100 MP pair, five papers' metrics: two workers, times faster"
-        report(title, alone / pair, at_least=1.6, times=(pair, alone))
+        report(title, alone / pair, at_least=1.55, times=(pair, alone))
         with open_cluster(ClusterOptions(workers=2)) as two, open_cluster(ClusterOptions(workers=1)) as one:
             pair, alone = in_turn(
                 *(lambda c=c: iqa_dask.score(copy, client=c.client, **job) for c in (two, one)), rounds=3

@@ -1,6 +1,7 @@
 """One invocation: signals, errors as sentences, and the exit code."""
 
 import gc
+import glob
 import logging
 import os
 import signal
@@ -74,7 +75,7 @@ def _is_first_local_run(arguments: Sequence[str]) -> bool:
     if not words or words[0] not in _RUN_ON_WORKERS or _NO_LOCAL_WORKERS & set(words):
         return False
     out = dict(pairwise(words)).get("--out")
-    return out is not None and "://" not in out and not os.path.lexists(out)
+    return out is not None and "://" not in out and not any(glob.iglob("*", root_dir=out))  # noqa: PTH207
 
 
 def _postpone_collection() -> None:
