@@ -1,17 +1,16 @@
 """How well a job uses many workers. They sleep, so that a small machine can run them."""
 
-import logging
 import tempfile
 import time
 from pathlib import Path
 
-import dask.config
 import numpy as np
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import get_task_stream
 
 import iqa_dask
 from benchmarks.measuring import report
-from iqa_dask.engine.local import LESS_MONITORING
+from iqa_dask.engine.cluster import open_cluster
+from iqa_dask.options.shared import ClusterOptions
 from tests.support.pictures import crop, encoded
 
 WORKERS = 48
@@ -29,15 +28,9 @@ def _sleeping(seconds):
 
 
 def busy():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    options |= {"n_workers": WORKERS, "threads_per_worker": 1, "memory_limit": 0, "silence_logs": logging.CRITICAL}
     data = encoded(crop(0, 16, 16), "BMP")
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        dask.config.set(LESS_MONITORING | {"distributed.comm.timeouts.connect": "300s"}),
-        LocalCluster(**options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with tempfile.TemporaryDirectory() as scratch, open_cluster(ClusterOptions(workers=WORKERS)) as cluster:
+        client = cluster.client
         # The first job only has the workers load their modules, which takes 48 of them a while on two cores.
         for title, seconds, each in (("", 1, 4), ("2 s", 2, SECONDS), ("20 ms", 0.02, SECONDS)):
             (folder := Path(scratch, str(seconds))).mkdir()

@@ -52,7 +52,9 @@ class Supervisor:
     def check(self) -> None:
         """Raise if it has ended, since no worker would then come."""
         if not self.is_alive:
-            raise UnfinishedError("The workers could not be started; check the memory, and run again with --debug.")
+            raise UnfinishedError(
+                "The workers could not be started or kept running; check the memory, and run again with --debug."
+            )
 
     def stop(self) -> None:
         """End it and its children. They hold nothing worth waiting for, since every write is whole or absent."""
