@@ -1,7 +1,5 @@
 """How Numba compiles kernels, and where the machine code is kept."""
 
-import os
-import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -13,6 +11,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 import iqa_dask.kernels.intrinsics  # noqa: F401  Its operators must be registered before any kernel is typed.
+from iqa_dask.kernels.private_folder import private_folder
 
 # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, "no_cfunc_wrapper": True}
@@ -39,7 +38,7 @@ def cached(function: Callable[..., Any], on_compiling: Callable[[], None]) -> An
     try:
         dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Numba found neither the install nor the home folder writable
-        numba.config.CACHE_DIR = _private_folder()
+        numba.config.CACHE_DIR = private_folder()
         dispatcher = numba.njit(cache=bool(numba.config.CACHE_DIR), **_OPTIONS)(function)
     load_or_compile = dispatcher.compile
 
@@ -73,18 +72,7 @@ def _turn_at(name: str) -> ExitStack:
     from filelock import FileLock
 
     turn = ExitStack()
-    if folder := _private_folder():
+    if folder := private_folder():
         with suppress(OSError, NotImplementedError):
             turn.enter_context(FileLock(Path(folder, f"{name}.lock"), timeout=_PATIENCE))
     return turn
-
-
-def _private_folder() -> str:
-    """A temporary folder that nobody else can write to, since the cache is executable code."""
-    try:
-        folder = Path(tempfile.gettempdir()) / f"iqa-dask-kernels-{os.getuid()}"
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-    except (OSError, AttributeError):
-        return ""
-    return str(folder) if status.st_uid == os.getuid() and not status.st_mode & 0o077 else ""

@@ -2,10 +2,12 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 
 import pytest
 
 from iqa_dask.kernels.jit import COMPILING
+from iqa_dask.models.backbone.graph_cache import cached_graph
 from tests.support.commands import BIN, ROOT
 from tests.support.pictures import pairing
 
@@ -59,3 +61,13 @@ def test_a_first_run_says_once_that_it_is_compiling(pairs, tmp_path, command):
         return subprocess.run(line, env=environment, capture_output=True, text=True, check=True).stderr.count(COMPILING)
 
     assert [times_said(tmp_path / "first"), times_said(tmp_path / "second")] == [1, 0]
+
+
+def test_the_backbones_graph_is_built_once_and_again_if_it_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    graphs = iter([b"first", b"second", b"third"])
+    assert [cached_graph(range(3), graphs.__next__) for _ in range(2)] == [b"first", b"first"]
+    (file,) = tmp_path.glob("*/*.graph")
+    file.write_bytes(file.read_bytes()[:-1] + b"?")
+    assert cached_graph(range(3), graphs.__next__) == b"second"
+    assert cached_graph(range(4), graphs.__next__) == b"third"

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from iqa_dask.arrays import Array
 from iqa_dask.errors import UnfinishedError
+from iqa_dask.models.backbone.graph_cache import cached_graph
 from iqa_dask.models.backbone.weights import verified_bytes
 
 PATCH, WIDTH = 14, 384
@@ -36,7 +38,9 @@ class Backbone:
     def graph(self) -> bytes:
         with self._lock:
             if self._graph is None:
-                self._graph = self._built()
+                if self._weights is None:
+                    raise UnfinishedError("A worker was not sent the network of photo; run the same command again.")
+                self._graph = cached_graph(TAPS, partial(_built, self._weights))
             return self._graph
 
     def tokens(self, pixels: Array) -> list[Array]:
@@ -57,15 +61,6 @@ class Backbone:
         scale, bias = self._last_layer
         return np.asarray(token * scale + bias)
 
-    def _built(self) -> bytes:
-        if self._weights is None:
-            raise UnfinishedError("A worker was not sent the network of photo; run the same command again.")
-        import safetensors.numpy
-
-        from iqa_dask.models.backbone.graph import build_graph
-
-        return build_graph(safetensors.numpy.load(verified_bytes(self._weights)), TAPS)
-
     def _started(self) -> Any:
         with self._lock:
             if self._session is None:
@@ -80,6 +75,14 @@ class Backbone:
 
 
 BACKBONE = Backbone()
+
+
+def _built(weights: Path) -> bytes:
+    import safetensors.numpy
+
+    from iqa_dask.models.backbone.graph import build_graph
+
+    return build_graph(safetensors.numpy.load(verified_bytes(weights)), TAPS)
 
 
 def _cubic(size: int) -> Array:
