@@ -21,6 +21,7 @@ CLUSTER_TASKS = "iqa_dask.audits.duplicates.cluster_tasks"
 VERDICTS = pa.schema({"digest": TEXT, "place": pa.int64(), "keeper": pa.int64(), "head": pa.int64(), "why": TEXT})
 """Of each member of a cluster, by its place there. They hold for as long as the cluster has the same `digest`."""
 _FILES_PER_TASK = 12
+_TASKS_PER_THREAD = 8
 _ROWS_PER_APPEND = 5_000
 log = logging.getLogger(__name__)
 
@@ -69,21 +70,24 @@ class Confirmer:
 
         job = self._job
         compare = partial(pkgutil.resolve_name(task), job.corpus.reader, job.rules)
-        job.runner.map("Comparing it", compare, _batches(pending), take, progress=job.runner.progress(len(pending)))
+        # A short job gets smaller tasks, or one worker would be left with the last of them.
+        files_per_task = min(len(pending) // (_TASKS_PER_THREAD * job.runner.cluster.threads), _FILES_PER_TASK)
+        batches = _batches(pending, files_per_task)
+        job.runner.map("Comparing it", compare, batches, take, progress=job.runner.progress(len(pending)))
         self.verdicts.append(pa.Table.from_pylist(waiting, VERDICTS))
         if unconfirmed:
             files = counted(unconfirmed, "file")
             log.warning(f"{files} {suspicion}, but could not be compared; the next audit tries again. {first_failure}")
 
 
-def _batches(pending: Table) -> Iterator[list[Call]]:
+def _batches(pending: Table, files_per_task: int) -> Iterator[list[Call]]:
     """Make a call of each cluster, and a batch of a few."""
     rows = (row for piece in pending.slices(size=_ROWS_PER_APPEND) for row in piece.to_pylist())
     batch: list[Call] = []
     for _, members in groupby(rows, lambda row: row["digest"]):
         cluster = list(members)
         batch.append(Call(cluster, (cluster,), images=len(cluster)))
-        if sum(call.images for call in batch) >= _FILES_PER_TASK:
+        if sum(call.images for call in batch) >= files_per_task:
             yield batch
             batch = []
     if batch:
