@@ -31,6 +31,7 @@ def doubled(archive, night, cli):
 
 
 @pytest.mark.parametrize("aside", ["aside", "archive/aside"])
+@pytest.mark.slow
 def test_there_and_back_without_an_alarm(doubled, archive, cli, night, aside):
     moved = ["x/same.bmp", "y/same.bmp", "z/bad.bmp", "z/bad.xmp"]
     rehearsed = cli("quarantine", "audits", *WASTE, "--to", aside, "--dry-run", "--json").json
@@ -122,6 +123,7 @@ def test_repair_leaves_a_file_that_was_edited_since_the_audit(archive, cli, nigh
     assert (archive / "a.bmp").read_bytes() == edited
 
 
+@pytest.mark.slow
 def test_from_a_bucket_to_a_disk_and_back(doubled, archive, bucket, cli):
     bucket.upload(archive, "photos/")
     cli("audit", bucket / "photos", "--out", bucket / "audits")

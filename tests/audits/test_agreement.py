@@ -31,6 +31,7 @@ def counts_everywhere(cli, names):
     return [counts[name] for name in names]
 
 
+@pytest.mark.slow
 def test_accept_ends_a_finding_everywhere_at_once(tmp_path, cli, quickly):
     files = [write(tmp_path / f"archive/{2020 + number // 3}/{number}.bmp", number) for number in range(6)]
     command = ["audit", "archive", "--out", AUDITS, "--verify", 1, "--fail-on", "corrupted>0"]
@@ -62,6 +63,7 @@ def made_again(out):
         return Report.load(database, folder, audit).render(folder.thumbnails, folder.location)
 
 
+@pytest.mark.slow
 def test_reports_are_made_again_without_the_images(pairs, cli, client):
     cli("score", *pairing(pairs), "--metrics", "psnr,ssim", "--out", "scores", "--report", "scores.html")
     shutil.copy("copies/a_q80.jpg", "copies/twin.jpg")

@@ -107,6 +107,7 @@ def test_verify_finds_silent_corruption_longest_unchecked_first(archive, cli):
     assert audit("--verify", 1).items() >= {"verified": 4, "corrupted": 4, "newly_corrupted": 0}.items()
 
 
+@pytest.mark.slow
 def test_history_is_ordered_and_bounded(archive, cli):
     runs = [cli("audit", archive, "--out", "audits", "--keep", 2, "--json").json["run"] for _ in range(3)]
     assert sorted(os.listdir("audits/runs")) == runs[1:] == sorted(set(runs))[1:]  # noqa: PTH208
@@ -115,6 +116,7 @@ def test_history_is_ordered_and_bounded(archive, cli):
     assert (summary["previous"], summary["counts"]["new"], len(summary["trend"])) == (runs[-1], 0, 3)
 
 
+@pytest.mark.slow
 def test_a_touched_or_excluded_file_is_no_change_and_output_may_lie_inside(archive, cli):
     cli("audit", archive, "--out", archive / "audits")
     os.utime(archive / "0.jpg", (1, 1))
@@ -144,6 +146,7 @@ def test_an_audit_that_meets_an_outage_is_not_the_latest(archive, bucket, proxy,
     assert cli(*command).json["counts"].items() >= {"removed": 1, "worse": 1}.items()
 
 
+@pytest.mark.slow
 def test_limits(archive, cli):
     (archive / "empty.jpg").touch()
     save(archive / "black.png", np.zeros((300, 300), np.uint8))
@@ -153,6 +156,7 @@ def test_limits(archive, cli):
     cli("audit", archive, "--out", "audits", "--fail-on", "poor>20%", "--poor-below", 99, code=3)
 
 
+@pytest.mark.slow
 def test_derivatives_against_their_masters(pairs, cli):
     cli("audit", *pairing(pairs), "--out", "audits")
     save(pairs / "copies/a_q80.jpg", crop(0), quality=3)

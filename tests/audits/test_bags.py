@@ -85,6 +85,7 @@ def is_valid(bag):
         return False
 
 
+@pytest.mark.slow
 def test_each_bag_gets_the_verdict_of_bagit(archive, night):
     for seed, (fate, (_, spoil)) in enumerate(FATES.items()):
         spoil(make(archive / fate, seed, ALGORITHMS[seed % len(ALGORITHMS)]))

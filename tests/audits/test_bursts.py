@@ -30,6 +30,7 @@ def bursts():
     return list(found.values())
 
 
+@pytest.mark.slow
 def test_only_clearly_softer_frames_of_true_bursts_are_outdone(archive, cli, quickly):
     scene = image("coffee")
     frame, soft = scene[:360, :400], blurred(scene[:360, :400], 2)

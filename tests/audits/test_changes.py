@@ -69,6 +69,7 @@ def test_a_rating_under_the_old_size_and_date_is_tagging_unless_it_no_longer_par
     assert night.found["worse"]["stripped.jpg"]["detail"] == "it has lost its capture time, GPS and caption"
 
 
+@pytest.mark.slow
 def test_rot_is_found_on_a_disk_that_has_other_dates_and_spellings(archive, night, tmp_path):
     names = ["Café/a.bmp", "Café/b.bmp", "Café/edited.bmp", "c.bmp"]
     for seed, name in enumerate(names):
@@ -102,6 +103,7 @@ def test_whole_photographs_with_spare_data_are_scored_with_a_note(data, cli):
     assert [(",ok," in row, "spare" in row) for row in rows] == [(True, True)] * 2
 
 
+@pytest.mark.slow
 def test_a_doubtful_file_that_is_accepted_by_its_path_is_scored_and_sure_damage_stays(archive, night, cli):
     whole = encoded(crop(1, 120, 168), "JPEG", quality=90)
     write(archive / "good.bmp", 0)

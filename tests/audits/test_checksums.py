@@ -47,6 +47,7 @@ def coreutils(program, folder, *flags):
         pytest.param("sha512sum", lambda data: data.rstrip(b"\n"), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_rot_before_the_first_audit_and_an_absent_file(command, saved, filled, night):
     program, *flags = command.split()
     Path("sums").write_bytes(saved(coreutils(program, filled, *flags)))
@@ -107,6 +108,7 @@ def test_a_list_that_cannot_be_believed_is_refused_before_any_work(line, message
     assert not Path("audits").exists()
 
 
+@pytest.mark.slow
 def test_sha256sum_checks_our_export_which_has_the_last_good_hashes(filled, night, cli, tmp_path):
     def check(folder):
         command = [require("sha256sum"), "--strict", "-c", tmp_path / "good.sha256"]

@@ -44,6 +44,7 @@ def test_rejecting_a_whole_group_needs_a_confirmation(triplets, cli):
     assert listed(cli, "rejected") == ["a.bmp", "b.bmp", "c.bmp"]
 
 
+@pytest.mark.slow
 def test_a_decision_follows_renames_and_tags_and_lapses_with_the_picture(archive, cli, night):
     for number in range(3):
         save(archive / f"{number}.jpg", crop(number))

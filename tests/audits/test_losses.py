@@ -23,6 +23,7 @@ def filled(archive, night):
     return archive
 
 
+@pytest.mark.slow
 def test_eight_of_nine_stands_until_it_is_accepted_and_that_accepts_no_rot(filled, night, cli):
     for seed in range(8):
         (filled / f"trip/{seed}.bmp").unlink()

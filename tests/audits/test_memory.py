@@ -35,6 +35,7 @@ def test_a_baseline_is_no_finding(audit):
     assert not findings(AUDITS)
 
 
+@pytest.mark.slow
 def test_corruption_stands_until_the_content_is_back_and_names_an_intact_copy(audit):
     file = Path("archive/2020/0.bmp")
     shutil.copy(file, "archive/twin.bmp")
@@ -122,6 +123,7 @@ def test_what_has_gone_is_forgotten_with_its_history_or_when_accepted(audit, cli
     assert audit()[0] == {}
 
 
+@pytest.mark.slow
 def test_an_archive_at_another_path_keeps_its_scores_and_history(audit):
     Path("archive").rename("mounted")
     assert audit(source="mounted")[0] == {}

@@ -41,6 +41,7 @@ def listener(monkeypatch):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_a_quiet_night_sends_nothing_and_a_bad_one_sends_one_short_message(archive, night, listener):
     files = [write(archive / f"{seed:02}.bmp", seed) for seed in range(12)]
     night("--notify", listener.url, *LIMITS)
@@ -71,6 +72,7 @@ def test_an_archive_that_is_not_mounted_is_told_to_the_url_in_the_environment(ar
 
 
 @pytest.mark.parametrize("fault", ["refuses", "hangs", "unknown", "not installed"])
+@pytest.mark.slow
 def test_a_notifier_that_fails_is_a_warning_without_the_url(fault, archive, night, listener, monkeypatch):
     write(archive / "a.bmp", 0)
     listener.status = 500

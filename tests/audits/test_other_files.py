@@ -33,6 +33,7 @@ def test_without_the_flag_the_summary_says_what_is_unguarded(filled, night, cli)
     assert "Nothing guards 5 files that are no images (15.0 kB)" in cli("audit", filled, "--out", "audits").out
 
 
+@pytest.mark.slow
 def test_they_rot_move_and_go_and_are_never_waste(filled, night, cli):
     shutil.copy(filled / "clips/a.mov", filled / "copy.mov")
     assert night("--other-files") == {}

@@ -58,6 +58,7 @@ def test_frames_of_a_panorama_and_shots_in_which_something_moved_are_no_crops():
     assert relation_of(view(Image.fromarray(moved[30:, 40:])), view(Image.fromarray(scene))) is None
 
 
+@pytest.mark.slow
 def test_crops_join_their_groups_and_are_never_waste(archive, audit, cli, weights):
     save(archive / "z.png", pixels := image("astronaut"))
     save(archive / "z small.jpg", scaled(pixels, 256, 256), quality=90)
@@ -93,6 +94,7 @@ def test_crops_join_their_groups_and_are_never_waste(archive, audit, cli, weight
     assert (vector, np.linalg.norm(vector)) == (iqa_dask.embedding(archive / "z.png").tolist(), approx(1, abs=1e-3))
 
 
+@pytest.mark.slow
 def test_overlap_is_found_in_shards_and_never_denied_unseen(tmp_path, cli, weights):
     astronaut, coffee, cat = map(image, ("astronaut", "coffee", "chelsea"))
     test = {"a": encoded(astronaut), "b": encoded(coffee), "c": encoded(cat[20:260, 60:400], "JPEG")}

@@ -79,6 +79,7 @@ def test_companions_and_bags_are_seen_in_a_bucket(archive, bucket, cli, tmp_path
     assert cli("list", "audits", "--finding", "duplicate").out == f"{bucket / 'archive/a.jpg'}\n"
 
 
+@pytest.mark.slow
 def test_a_keeper_stays_until_it_is_beaten_on_content(archive, audit, cli):
     put(archive, 0, "library/a (1).jpg", "library/a (2).jpg")
     put(archive, 1, "library/alone (1).jpg")
@@ -105,6 +106,7 @@ def test_nothing_is_waste_in_favour_of_a_file_in_the_trash(archive, audit, cli):
     assert waste(cli, archive) == ["_to-delete/a.jpg"]
 
 
+@pytest.mark.slow
 def test_twins_that_disagree_stand_until_one_is_restored_or_accepted(archive, audit, cli):
     for name in ("a.bmp", "backup/a.bmp", "second backup/a.bmp"):
         save(archive / name, crop(0))

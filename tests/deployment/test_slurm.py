@@ -20,6 +20,7 @@ def queue_empties():
     return until(lambda: not output("squeue", "--noheader"), 60)
 
 
+@pytest.mark.slow
 def test_the_adaptive_job_file(pairs):
     places = {"PHOTOS": str(pairs / "copies"), "WORK": str(pairs)}
     loopback = {"SCHEDULER_HOST": "127.0.0.1", "WORKER_ARGUMENTS": "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"}

@@ -66,6 +66,7 @@ def archive(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_an_error_in_comparing_copies_or_drawing_costs_a_note_and_the_next_audit_tries_again(archive, cli, client):
     command = archive(b"BAD")
     with raising(client, b"BAD", inside=("compare_cluster", "draw_pictures")):
@@ -90,6 +91,7 @@ def test_an_audit_outlives_a_worker_that_dies_or_hangs_after_scoring(mark, words
     assert json.loads(result.out)["counts"].items() >= {"ok": 4, "near_duplicate": copies}.items()
 
 
+@pytest.mark.slow
 def test_an_error_of_any_kind_is_a_row_in_scoring_and_left_out_of_training(archive, tmp_path, client):
     archive(b"BAD")
     job = {"metrics": "free_energy", "out": tmp_path / "out", "client": client}

@@ -21,6 +21,7 @@ def rows(cli, *arguments):
 
 
 @pytest.mark.parametrize("encoding", NAMES)
+@pytest.mark.slow
 def test_the_files_that_a_table_or_job_names_settle_its_encoding(encoding, tmp_path, cli):
     name = NAMES[encoding]
     save(tmp_path / name / f"{name}.png", crop(0, 32, 32))

@@ -146,6 +146,7 @@ def test_pixels_that_a_store_marks_as_absent_are_not_scored(tmp_path, client):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_duckdb_polars_and_pandas_read_an_export_alike(seed, tmp_path, cli):
     import polars
 

@@ -125,6 +125,7 @@ def test_what_is_ambiguous_is_named(content, message, read):
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
     ending=st.sampled_from(["\n", "\r\n"]),
 )
+@pytest.mark.slow
 def test_any_names_come_back_as_written(names, separator, encoding, ending, read):
     csv.writer(out := io.StringIO(), delimiter=separator, lineterminator=ending).writerows(
         [["image", "mos"], *([name, 1] for name in names)]

@@ -55,6 +55,7 @@ def score(client, tmp_path):
 
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize("where", ["disk", pytest.param("S3", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_members_score_as_loose_files_do_also_when_read_by_their_index(name, where, score, tmp_path, request):
     WRITERS[name](file := tmp_path / name)
     source = file if where == "disk" else request.getfixturevalue("bucket").upload(tmp_path) / name
@@ -84,6 +85,7 @@ def test_a_shard_is_read_once_and_an_unchanged_one_never(bucket, proxy, score, t
 
 
 @pytest.mark.parametrize("name", [name for name in WRITERS if "parquet" not in name])
+@pytest.mark.slow
 def test_a_cut_shard_gives_scores_for_what_is_left_and_says_that_the_rest_is_lost(name, score, tmp_path):
     WRITERS[name](file := tmp_path / name)
     file.write_bytes(file.read_bytes()[: file.stat().st_size * 3 // 5])

@@ -22,6 +22,7 @@ def printed_and_imported(*arguments):
     return subprocess.check_output([sys.executable, "-c", script, *map(str, arguments)], text=True).split()
 
 
+@pytest.mark.slow
 def test_status_and_a_run_with_nothing_to_do_need_no_cluster_and_no_compiler(pairs, cli):
     job = ["score", *pairing(pairs), "--out", "out"]
     cli(*job)
@@ -110,6 +111,7 @@ def test_a_mistake_is_one_sentence_and_nothing_is_written(line, words, pairs, cl
     assert {file: file.stat().st_mtime_ns for file in pairs.rglob("*")} == before
 
 
+@pytest.mark.slow
 def test_a_missing_bucket_and_wrong_credentials(bucket, pairs, cli, monkeypatch):
     assert "bucket absent does not exist" in cli.refusal("score", "s3://absent/photos", "--out", "out")
     assert "bucket absent does not exist" in cli.refusal("score", "copies", "--out", "s3://absent/out")

@@ -77,6 +77,7 @@ def test_mistakes_in_job_files(old, new, words, job, cli):
     assert words in cli.refusal("run", job(JOB.replace(old, new)))
 
 
+@pytest.mark.slow
 def test_source_and_destination_have_their_own_storage_options(job, cli, pairs, bucket, proxy):
     bucket.upload(pairs)
     text = f'command = "score"\nsource = "{bucket / "masters"}"\nout = "{bucket / "out"}"\nmetrics = "free_energy"\n'

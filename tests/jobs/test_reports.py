@@ -44,6 +44,7 @@ def visit():
         browser.close()
 
 
+@pytest.mark.slow
 def test_the_audit_page(tmp_path, client, request):
     archive, (exif := Image.Exif())[271] = tmp_path / "archive", "SecretCam"
     save(archive / "2019/good.jpg", crop(0, 400, 400), exif=exif)
@@ -96,6 +97,7 @@ def test_the_page_is_a_summary_that_leads_on(tmp_path, client, visit):
     assert targets == ["distribution", "worst", "duplicates"]
 
 
+@pytest.mark.slow
 def test_the_pages_of_pairs_and_of_an_evaluation(pairs, cli, request):
     cli("score", *pairing(pairs), "--out", "out", "--report", "pairs.html")
     cli("score", write_rated(pairs / "rated"), "--metrics", "psnr,gmsd", "--out", "rated-out")

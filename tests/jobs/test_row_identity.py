@@ -50,6 +50,7 @@ def as_manifest(folder, names, levels):
 
 @pytest.mark.parametrize("write", [as_arrays, as_folder, as_manifest])
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+@pytest.mark.slow
 def test_scores_do_not_depend_on_names_labels_or_order(write, seed, tmp_path, client):
     random = np.random.default_rng(seed)
     levels = random.choice(np.arange(1, 100), 12, replace=False)

@@ -177,6 +177,7 @@ def test_exports(tmp_path, cli):
         pytest.param(lambda chunk: shutil.rmtree(chunk.parents[2]), id="all is lost"),
     ],
 )
+@pytest.mark.slow
 def test_the_table_is_rebuilt_from_the_journal(harm, pairs, cli):
     job = [*pairing(pairs), "--metrics", "psnr"]
     scored(cli, *job)

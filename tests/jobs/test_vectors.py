@@ -103,6 +103,7 @@ def test_long_vectors_keep_their_rows_across_slices(tmp_path, client):
         assert results.height.values.tolist() == list(range(1, count + 1))
 
 
+@pytest.mark.slow
 def test_a_job_takes_more_metrics_than_an_integer_has_bits(images, tmp_path, client):
     def levels(count):
         names = [f"n{number}" for number in range(count)]

@@ -65,6 +65,7 @@ def test_a_pack_store_on_s3_is_small_and_takes_few_requests(tmp_path, bucket, pr
 
 
 @pytest.mark.parametrize("harm", ["missing", "corrupt"])
+@pytest.mark.slow
 def test_a_bad_chunk_gives_damaged_rows_until_it_is_packed_again(harm, pairs, cli):
     cli("pack", *pairing(pairs), "--out", "store")
     chunk = pairs / "store/data/bytes/c/0"

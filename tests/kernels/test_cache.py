@@ -30,6 +30,7 @@ def saved_and_loaded(log):
     return log.count("data saved"), log.count("data loaded")
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_when_neither_the_install_nor_home_is_writable(tmp_path):
     shutil.copytree(ROOT / "iqa_dask", tmp_path / "iqa_dask", ignore=shutil.ignore_patterns("__pycache__"))
     for blocked in ("iqa_dask/kernels/__pycache__", "home"):  # files in the folders' place stop even root
@@ -40,6 +41,7 @@ def test_kernels_are_cached_when_neither_the_install_nor_home_is_writable(tmp_pa
     assert list(map(saved_and_loaded, logs)) == [(1, 0), (0, 1)]
 
 
+@pytest.mark.slow
 def test_of_processes_that_need_a_kernel_at_once_only_one_compiles_it(tmp_path):
     processes = [begun(ROOT, os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}) for _ in range(3)]
     for process in processes:

@@ -23,6 +23,7 @@ def arrays(file, kind):
 
 
 @pytest.mark.parametrize("grey", [False, True])
+@pytest.mark.slow
 def test_an_sff_detector_whitens_blocks_and_does_not_depend_on_batches(grey, tmp_path, client):
     pictures = [crop(number) for number in range(6)]
     for number, pixels in enumerate(pictures):
