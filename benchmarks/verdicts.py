@@ -1,4 +1,4 @@
-"""The tables of docs/copies.md, from the images of IQA_DASK_DATA: what is called poor, and how well causes are
+"""From the images of IQA_DASK_DATA: what is called poor, and how well causes are
 named."""
 
 import os

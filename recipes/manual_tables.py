@@ -13,7 +13,9 @@ DOCS = Path(__file__).parents[1] / "docs"
 def tables():
     """Return the rows of each table, by its page and its header."""
     statuses = [(f"`{name}`", *about) for name, about in STATUSES.items()]
-    standing = [(f"`{one.name}`", one.meaning, one.ends_when) for one in FINDINGS if one.stands]
+    # A finding that only repeats a status is described with that.
+    own = [one for one in FINDINGS if one.stands and (one.name not in STATUSES or one.name in ("damaged", "missing"))]
+    standing = [(f"`{one.name}`", one.meaning, one.ends_when) for one in own]
     changes = [(f"`{one.name}`", one.meaning) for one in FINDINGS if not one.stands]
     return {
         ("results.md", ("Variable", "Meaning")): [(f"`{column.name}`", column.meaning) for column in SHOWN],

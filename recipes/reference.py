@@ -5,6 +5,7 @@ from collections import defaultdict
 
 import iqa_dask
 from iqa_dask.cli.commands import parser
+from iqa_dask.text import listed
 
 _HEADING = """# Commands and flags
 
@@ -27,7 +28,7 @@ def commands_page():
         arguments = [one for one in command.params if not one.opts[0].startswith("--")]
         own = [row for row, names in users.items() if names == [name]]
         lines += [f"## {name}\n", f"{command.help}\n"]
-        lines += _table([*map(_row, arguments), *own])
+        lines += _items([*map(_row, arguments), *own])
 
     shared = defaultdict(list)
     for row, names in users.items():
@@ -35,9 +36,12 @@ def commands_page():
             shared[tuple(names)].append(row)
     lines.append("## Shared flags\n")
     for names, rows in sorted(shared.items(), key=lambda item: -len(item[0])):
-        *first, last = (f"`{name}`" for name in names)
-        lines += [f"Of {'every command' if len(names) == len(commands) else ', '.join(first) + ' and ' + last}:\n"]
-        lines += _table(rows)
+        others = [name for name in commands if name not in names]
+        if len(others) < len(names):
+            lines += [f"Of every command but {_listed(others)}:\n" if others else "Of every command:\n"]
+        else:
+            lines += [f"Of {_listed(names)}:\n"]
+        lines += _items(rows)
     return "\n".join(lines)
 
 
@@ -46,12 +50,15 @@ def function_rows():
     return [(f"`{name}`", inspect.getdoc(getattr(iqa_dask, name)).splitlines()[0]) for name in functions]
 
 
+def _listed(names):
+    return listed([f"`{name}`" for name in names])
+
+
 def _row(parameter):
     flag = parameter.opts[0] if parameter.opts[0].startswith("--") else ""
     value = "" if getattr(parameter, "is_flag", False) else parameter.metavar or ""
     return f"`{f'{flag} {value}'.strip()}`", parameter.help
 
 
-def _table(rows):
-    cells = (" | ".join(cell.replace("|", r"\|") for cell in row) for row in rows)
-    return ["| Argument | Meaning |", "|---|---|", *(f"| {row} |" for row in cells), ""] if rows else []
+def _items(rows):
+    return [*(f"- {argument}: {meaning}" for argument, meaning in rows), ""] if rows else []

@@ -41,7 +41,7 @@ def status(data):
 
 def promised(name):
     """The faults that the manual's table says are always caught."""
-    manual = (ROOT / "docs/inputs.md").read_text()
+    manual = (ROOT / "tests/inputs/damage.md").read_text()
     shares = re.search(rf"^\| {re.escape(name)} \| (\d.*) \|$", manual, re.MULTILINE)[1].split(" | ")
     return [fault for fault, share in zip(FAULTS, shares, strict=True) if share == "100%"]
 

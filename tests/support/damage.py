@@ -1,6 +1,6 @@
 """Cuts files of every format, or zeroes a run of them, at seeded random places, and tallies what the decoder says.
 
-`python -m tests.support.damage` prints the table of docs/inputs.md.
+`python -m tests.support.damage` prints the table of tests/inputs/damage.md.
 """
 
 from collections import Counter
