@@ -78,7 +78,7 @@ def local_client(
         supervisor.order("keep_workers", count, settings)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         deadline = time.monotonic() + min(options.wait, _JOINING_SECONDS)
-        while len(cluster.scheduler.running) < count and time.monotonic() < deadline:
+        while len(client.nthreads()) < count and time.monotonic() < deadline:
             supervisor.check()
             time.sleep(0.01)
         yield client
