@@ -54,7 +54,7 @@ def load_dask(driver: Connection) -> None:
 def keep_workers(driver: Connection, count: int, settings: WorkerSettings) -> None:
     """Keep so many Dask workers alive, until the driver speaks again."""
     load_dask(driver)
-    workers = [_fork(_run_worker, settings) for _ in range(count)]
+    workers = [_fork(_run_worker, settings, place, False) for place in range(count)]
     try:
         while driver not in wait([driver, *(worker.sentinel for worker in workers)], _WATCH_SECONDS):
             for place, worker in enumerate(workers):
@@ -62,7 +62,7 @@ def keep_workers(driver: Connection, count: int, settings: WorkerSettings) -> No
                     raise ChildProcessError
                 if worker.exitcode is not None:
                     worker.close()
-                    workers[place] = _fork(_run_worker, settings)
+                    workers[place] = _fork(_run_worker, settings, place, True)
                 elif _memory_of(worker) > _SHARE_OF_THE_LIMIT * settings.keywords["memory_limit"]:
                     worker.kill()
     finally:
@@ -122,7 +122,8 @@ def _quietly(function: Callable[..., None], *arguments: Any) -> NoReturn:
     os._exit(0)
 
 
-def _run_worker(settings: WorkerSettings) -> NoReturn:
+def _run_worker(settings: WorkerSettings, name: int, is_replacement: bool) -> NoReturn:
+    """Run a Dask worker. They are named 0, 1 and so on, by which a metric can choose its GPU."""
     import asyncio
     import logging
     import pickle
@@ -132,13 +133,19 @@ def _run_worker(settings: WorkerSettings) -> NoReturn:
 
     async def work() -> None:
         try:
-            worker = await Worker(settings.scheduler, **settings.keywords)
+            worker = await Worker(settings.scheduler, name=name, **settings.keywords)
         except Exception:
             logging.getLogger("distributed").exception("A worker could not start.")
-            os._exit(_CANNOT_START)
+            if not is_replacement:
+                os._exit(_CANNOT_START)
+            await asyncio.sleep(_WATCH_SECONDS)  # the scheduler may still give its name to the one that died
+            return
         await worker.finished()
 
     dask.config.update(dask.config.config, pickle.loads(settings.configuration))
+    for variable, value in dask.config.get("distributed.nanny.environ").items():
+        if value is not None:
+            os.environ.setdefault(variable, str(value))
     logging.getLogger("distributed").setLevel(settings.log_level)
     asyncio.run(work())
     os._exit(0)
