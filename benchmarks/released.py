@@ -167,7 +167,7 @@ def the_serial_share():
             command = [sys.executable, "-c", _WAITING_FOR_THE_DRIVER, tempfile.mkdtemp(dir=scratch), str(count)]
             a_row = float(subprocess.run(command, capture_output=True, check=True, **_within(code)).stdout) / count
             report(f"Workers wait for the driver, {title}: microseconds a row", a_row * 1e6)
-            for work, seconds in (("photo at 12 MP", 0.26), ("FSIMc at 768 x 512", 0.015)):
+            for work, seconds in (("photo at 12 MP", 0.156), ("FSIMc at 768 x 512", 0.014)):
                 report(f"  projected serial share on 1,000 cores, {work}", a_row / (a_row + seconds / 1000))
 
 
