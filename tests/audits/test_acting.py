@@ -78,6 +78,7 @@ def test_restore_never_overwrites(doubled, archive, cli):
     assert ((archive / "z/bad.bmp").read_bytes(), sorted(contents("aside"))) == (newer, ["z/bad.bmp", "z/bad.xmp"])
 
 
+@pytest.mark.slow
 def test_a_file_lost_after_it_was_restored_raises_the_alarm(archive, cli, night):
     write(archive / "a.bmp", 1)
     write(archive / "b.bmp", 2)

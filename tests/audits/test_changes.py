@@ -54,6 +54,7 @@ def test_what_exiftool_does_to_each_format(archive, night):
     assert {row["detail"] for row in night.found["worse"].values()} == {"it has lost its GPS and caption"}
 
 
+@pytest.mark.slow
 def test_a_rating_under_the_old_size_and_date_is_tagging_unless_it_no_longer_parses(archive, night):
     for number, name in enumerate(("rated.jpg", "garbled.jpg", "stripped.jpg", "both.jpg")):
         (archive / name).write_bytes(rated(number, 3))

@@ -24,6 +24,7 @@ def triplets(archive, night):
     night()
 
 
+@pytest.mark.slow
 def test_a_kept_file_is_never_listed_and_a_rejected_keeper_has_an_heir(triplets, cli, night):
     assert listed(cli, WASTE) == ["b.bmp", "c.bmp"]
     cli("mark", "audits", "--reject", "a.bmp")
@@ -60,6 +61,7 @@ def test_a_decision_follows_renames_and_tags_and_lapses_with_the_picture(archive
     assert night()["rejected"] == ["2.jpg", "again.jpg"]
 
 
+@pytest.mark.slow
 def test_a_kept_file_no_longer_counts_as_poor(archive, cli):
     save(archive / "soft.jpg", blurred(crop(0, 400, 400), 5))
     audit = "audit", archive, "--out", "audits", "--fail-on", "poor>0"
@@ -69,6 +71,7 @@ def test_a_kept_file_no_longer_counts_as_poor(archive, cli):
     assert cli(*audit, "--json").json["counts"]["poor"] == 0
 
 
+@pytest.mark.slow
 def test_a_decision_is_made_while_an_audit_holds_the_lease(triplets, cli, night):
     with ResultsFolder.find(Location.of("audits")).writing():
         assert iqa_dask.mark("audits", "other.bmp", reject=True) == {"other.bmp": "reject"}

@@ -145,6 +145,7 @@ def test_an_edits_own_copies_are_copies_of_the_edit(archive, audit, cli):
     assert listed(cli, "duplicate") == ["a-edited (1).png"]
 
 
+@pytest.mark.slow
 def test_ties_go_to_the_original_name_and_links_are_not_duplicates(archive, audit, cli):
     for name in ("IMG (1).jpg", "backup/IMG.jpg", "x/IMG.jpg", "y/IMG.jpg"):
         save(archive / name, crop(0))

@@ -27,6 +27,7 @@ def filled(archive):
     return archive
 
 
+@pytest.mark.slow
 def test_without_the_flag_the_summary_says_what_is_unguarded(filled, night, cli):
     night()
     assert (night.counts["unguarded"], night.result.json["unguarded_bytes"]) == (5, 15_000)

@@ -45,6 +45,7 @@ def test_companions_are_known_by_their_names(picture, companions, strangers):
     assert [other for _, other in companions_of([picture], [picture, *strangers, *companions])] == companions
 
 
+@pytest.mark.slow
 def test_the_file_with_ties_to_its_place_stays(archive, audit, cli):
     put(archive, 0, "a.jpg", "phone/a.jpg", "phone/a.mov")
     put(archive, 1, "one/b.jpg", "one/b.xmp", "two/b.jpg", "two/b.jpg.json")

@@ -61,6 +61,7 @@ def test_a_job_waits_for_its_first_worker_up_to_a_limit(empty, pairs, cli):
         ("blind", "from iqa_dask.storage.location import Location; Location.stat = lambda _: None", "cannot see"),
     ],
 )
+@pytest.mark.slow
 def test_an_unfit_worker_is_named_before_any_work(name, preload, words, empty, pairs, cli):
     (pairs / "unfit.py").write_text(preload)
     worker = empty.worker(name, DASK_DISTRIBUTED__WORKER__PRELOAD=str([str(pairs / "unfit.py")]))

@@ -60,6 +60,7 @@ def test_litter_that_an_earlier_audit_knew_is_not_removed(archive, client, tmp_p
     assert (counts["total"], counts["removed"]) == (len(KEPT), 0)
 
 
+@pytest.mark.slow
 def test_a_developed_master_is_preferred_to_its_raw_and_the_row_says_so(tmp_path, cli):
     picture = crop(0, 32, 32)
     for name in ("both", "raw_only"):

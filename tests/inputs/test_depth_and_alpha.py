@@ -12,6 +12,7 @@ from tests.support import twins
 from tests.support.pictures import blurred, column, crop, noisy, save
 
 
+@pytest.mark.slow
 def test_ten_bits_in_sixteen_are_warned_of_and_scored_again_at_their_depth(tmp_path, cli):
     pair = [np.rint(pixels * (1023 / 255)).astype(np.uint16) for pixels in (crop(0), noisy(crop(0), 5))]
     for folder, pixels in zip(("masters", "copies"), pair, strict=True):

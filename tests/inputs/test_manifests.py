@@ -71,6 +71,7 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.slow
 def test_every_form_reads_like_the_clean_file(name, read):
     clean, found = read(CLEAN), read(FORMS[name], name)
     assert (found.rows.to_pylist(), found.carried.to_pylist()) == (clean.rows.to_pylist(), clean.carried.to_pylist())

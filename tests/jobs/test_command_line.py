@@ -123,6 +123,7 @@ def test_a_traceback_only_under_debug(cli):
     assert "Traceback" in cli("status", "nowhere", "--debug", code=2).err
 
 
+@pytest.mark.slow
 def test_json_logs(pairs):
     result = finish(
         start("score", *pairing(pairs), "--metrics", "psnr", "--out", pairs / "out", "--log-format", "json")
@@ -132,6 +133,7 @@ def test_json_logs(pairs):
     assert [event["done"] for event in events if "done" in event][-1] == result.json["total"] == 6
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar(pairs, client):
     ours, theirs = pty.openpty()
     command = [

@@ -190,6 +190,7 @@ def test_a_sample_that_damage_may_have_cut_short_is_left_out(tmp_path, cli):
 
 
 @pytest.mark.parametrize("kind", ["tar", "folder"])
+@pytest.mark.slow
 def test_a_changed_source_is_noticed_and_a_finished_data_set_is_not_replaced(kind, tmp_path, cli):
     cli("score", write_source(tmp_path / "raw", kind), "--metrics", "free_energy", "--out", "out")
     cli("filter", "out", "--out", "clean")

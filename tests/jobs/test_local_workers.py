@@ -36,6 +36,7 @@ def preloading(code):
     return {"DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps([code])}
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_as_it_starts_is_replaced(tmp_path):
     command = job(write_images(tmp_path / "in"), tmp_path / "out")
     process = start(*command, "--workers", 1, "--wait", 60, DEATHS=str(tmp_path), **preloading(DYING_YOUNG))

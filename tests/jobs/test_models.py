@@ -52,6 +52,7 @@ def test_results_that_could_belong_to_other_images_are_refused(folder, client):
 
 
 @pytest.mark.parametrize("batch", [None, 3])
+@pytest.mark.slow
 def test_a_score_depends_on_the_fields_that_it_was_given(folder, tmp_path, client, batch):
     @iqa_dask.metric(columns=["txt"], batch=batch, version=1)
     def length(image, txt):

@@ -83,6 +83,7 @@ def test_an_auxiliary_coordinate_is_a_column_and_not_the_name(tmp_path, client):
     assert results.kind.values.tolist() == ["cat", "cat", "dog", "dog"]
 
 
+@pytest.mark.slow
 def test_an_audit_tells_rows_with_one_label_apart(tmp_path, client):
     store = write_labelled(tmp_path, "repeated")
     for new in (4, 0):

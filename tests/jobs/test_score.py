@@ -120,6 +120,7 @@ def test_bad_files_are_rows_and_their_cures_work(pairs, cli):
 
 
 @pytest.mark.parametrize("limit", ["--max-pixels", "--max-bytes"])
+@pytest.mark.slow
 def test_a_raised_limit_rescues_its_rows(limit, pairs, cli):
     job = [pairs / "masters", "--metrics", "free_energy"]
     assert "No image has a score" in cli("score", *job, "--out", "out", limit, 1000, code=1).err
@@ -127,6 +128,7 @@ def test_a_raised_limit_rescues_its_rows(limit, pairs, cli):
     assert scored(cli, *job) == 3
 
 
+@pytest.mark.slow
 def test_defaults_and_limits(pairs, cli):
     assert list(cli("score", *pairing(pairs), "--out", "out", "--json").json["metrics"]) == [
         "fsimc",

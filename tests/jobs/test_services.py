@@ -87,6 +87,7 @@ def test_the_hub_versions_files_by_their_blobs_and_is_seldom_called(scored):
 
 
 @pytest.mark.parametrize(("has_validator", "again"), [(True, 1), (False, 2)])
+@pytest.mark.slow
 def test_over_http_only_a_validator_shows_a_file_to_be_unchanged(has_validator, again, scored):
     files = {"/in/a.bmp": IMAGES[0], "/in/b.bmp": IMAGES[1]}
 

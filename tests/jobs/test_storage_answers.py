@@ -93,6 +93,7 @@ def test_archived_objects_are_counted_and_cost_no_request(job, bucket, proxy, cl
     assert not [request for request in proxy.requests if request.path.endswith(".png")]
 
 
+@pytest.mark.slow
 def test_a_policy_for_one_prefix_is_enough(job, bucket, proxy, cli):
     def as_aws(request):
         """Which also refuses, for a key that does not exist, whoever may not list the whole bucket."""
@@ -108,6 +109,7 @@ def test_a_policy_for_one_prefix_is_enough(job, bucket, proxy, cli):
     assert cli("score", *job).json["counts"] == {"ok": 4}
 
 
+@pytest.mark.slow
 def test_a_server_without_conditional_writes_or_new_checksums_can_be_the_destination(job, proxy, cli):
     def older_server(request):
         if "if-none-match" in request.headers.lower():

@@ -96,6 +96,7 @@ def test_an_object_that_changes_or_vanishes_after_the_listing(bucket, command, p
     assert column(iqa_dask.open_results("out"), "free_energy")["1.png"] == iqa_dask.free_energy(crop(1, 40, 40))
 
 
+@pytest.mark.slow
 def test_credentials_appear_nowhere(command, cli, tmp_path, bucket):
     keys = ["--source-option", f"key={s3.KEY}", "--source-option", f"secret={s3.SECRET}", "--debug"]
     said = [cli("audit", *command[1:], *keys)]

@@ -103,6 +103,7 @@ def test_a_map_is_larger_where_the_copy_is_worse(name):
     assert loss[:, :third].mean() > 2 * loss[:, -third:].mean()
 
 
+@pytest.mark.slow
 def test_the_table_for_a_paper(cli):
     chance = np.random.default_rng(0)
     for name, count in (("live_2", 60), ("R&D", 120)):

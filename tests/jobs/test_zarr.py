@@ -24,6 +24,7 @@ def write_arrays(store, chunks, reference=REFERENCES, distorted=COPIES, **option
     return store
 
 
+@pytest.mark.slow
 def test_a_pack_store_scores_like_its_files_and_keeps_their_columns(tmp_path, cli, client):
     manifest = write_rated(tmp_path / "in")
     assert cli("pack", manifest, "--out", "store", "--dry-run", "--json").json["done"] == 0
@@ -38,6 +39,7 @@ def test_a_pack_store_scores_like_its_files_and_keeps_their_columns(tmp_path, cl
     assert cli("audit", "store", "--out", "audits", "--json").json["counts"]["total"] == 36
 
 
+@pytest.mark.slow
 def test_packing_again_adds_and_replaces(pairs, cli):
     def pack():
         return cli("pack", *pairing(pairs), "--out", "store", "--json").json
@@ -79,6 +81,7 @@ def test_a_bad_chunk_gives_damaged_rows_until_it_is_packed_again(harm, pairs, cl
     assert cli(*job).json["counts"] == {"ok": 6}
 
 
+@pytest.mark.slow
 def test_an_interrupted_pack_keeps_its_finished_segments(tmp_path, client):
     for number in range(36):
         save(tmp_path / f"in/{number:02}.png", crop(number, 20, 20))
@@ -99,6 +102,7 @@ def test_an_interrupted_pack_keeps_its_finished_segments(tmp_path, client):
 
 
 @pytest.mark.parametrize(("chunks", "version"), [((1, 48, 64, 3), 3), ((4, 20, 30, 1), 3), ((6, 48, 64, 3), 2)])
+@pytest.mark.slow
 def test_pixel_arrays_however_they_are_chunked(chunks, version, tmp_path, client):
     store = write_arrays(tmp_path / "pixels", chunks, zarr_format=version)
     assert column(iqa_dask.score(store, metrics="psnr", client=client), "psnr") == dict(
@@ -162,6 +166,7 @@ def large():
 
 
 @pytest.mark.parametrize("form", ["files", "arrays on s3", "lazy"])
+@pytest.mark.slow
 def test_tiled_scores_equal_whole_ones(form, large, tmp_path, client, request):
     reference, copy, whole = large
     common = {"metrics": list(METRICS), "tile_above": 600_000}

@@ -63,6 +63,7 @@ def test_gradient():
 
 
 @given(arrays(np.float32, st.integers(1, 300), elements=st.floats(0, 2.0**100, width=32)))
+@pytest.mark.slow
 def test_median(values):
     assert median(values) == np.median(values.astype(float))
 
@@ -75,6 +76,7 @@ def test_half_size_and_row_moments(shape):
     assert_allclose(pixels.row_moments(plane(signed)).T, [(signed**2).mean(axis=1), np.abs(signed).mean(axis=1)])
 
 
+@pytest.mark.slow
 def test_fourier_transforms_of_every_length():
     """Up to 110 there is every radix, and the first primes that need a convolution."""
     random = np.random.default_rng(0)

@@ -75,6 +75,7 @@ def test_degenerate_columns_are_explained(tmp_path, cli):
     assert "no opinions" in cli.refusal("evaluate", write_table(table, image="abc", mine=range(3)))
 
 
+@pytest.mark.slow
 def test_results_are_signed_joined_and_calibrated(tmp_path, cli):
     manifest = write_rated(tmp_path)
     cli("score", manifest, "--metrics", "psnr,gmsd", "--out", "out")

@@ -53,6 +53,7 @@ def test_an_sss_dictionary_replaces_the_shipped_one(pairs, cli):
     assert (ours["calibrated"], list(theirs["calibrated"])) == ({}, ["sss"])
 
 
+@pytest.mark.slow
 def test_nferm_from_images_results_or_features_and_rescoring_without_images(tmp_path, cli):
     manifest = write_rated(tmp_path / "in")
     cli("score", manifest, "--metrics", "nferm", "--out", "out")
@@ -81,6 +82,7 @@ def test_nferm_from_images_results_or_features_and_rescoring_without_images(tmp_
     )
 
 
+@pytest.mark.slow
 def test_photo_on_ones_own_ratings(tmp_path, cli):
     (manifest := write_rated(tmp_path, references=3)).write_text(manifest.read_text().replace("mos", "dmos"))
     card = cli("train", "photo", manifest, "--out", "m.npz", "--opinion-direction", "higher", "--json").json

@@ -19,6 +19,7 @@ def in_floats(weights):
 
 
 @pytest.mark.parametrize("number", range(len(SHAPES)))
+@pytest.mark.slow
 def test_the_graph_gives_what_transformers_gives(number, in_floats):
     recorded, pixels = np.array(json.loads(RECORD.read_text())["tokens"][number]), pixels_of(SHAPES[number])
     exact = np.array(in_floats.tokens(pixels))

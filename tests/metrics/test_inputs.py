@@ -58,6 +58,7 @@ def test_bad_files_are_explained(tmp_path):
             iqa_dask.nferm(image)
 
 
+@pytest.mark.slow
 def test_score_arrays_gives_the_causes_and_warnings_of_a_job(tmp_path, client):
     stack = np.stack([crop(0), blurred(crop(0), 6), crop(0) // 16, crop(0) * 0])
     for number, pixels in enumerate(stack):

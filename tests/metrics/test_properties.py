@@ -70,6 +70,7 @@ def test_constant_images(name, level):
 
 
 @pytest.mark.parametrize("name", METRICS)
+@pytest.mark.slow
 def test_types_and_layouts_agree_and_inputs_are_untouched(name):
     pair = crop(1, 171, 183), noisy(crop(1, 171, 183), 8)
     before, expected = [one.copy() for one in pair], score(name, *pair)
