@@ -62,14 +62,14 @@ def against_libjxl():
         report("  the command compare, with its start-up", theirs / now, times=(now, theirs))
 
 
-def by_imagededup(folder, distance=10):
+def by_imagededup(folder):
     """Find copies by its perceptual hash, which needs no download, on two processes and at its default distance."""
     without_operators.apply()
     from imagededup.methods import PHash
 
     hasher = PHash(verbose=False)
     hashes = hasher.encode_images(str(folder), num_enc_workers=2)
-    return hasher.find_duplicates(encoding_map=hashes, max_distance_threshold=distance, num_dist_workers=2)
+    return hasher.find_duplicates(encoding_map=hashes, num_dist_workers=2)
 
 
 if __name__ == "__main__":

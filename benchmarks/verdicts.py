@@ -1,5 +1,4 @@
-"""From the images of IQA_DASK_DATA: what is called poor, and how well causes are
-named."""
+"""From the images of IQA_DASK_DATA: what is called poor, and how well causes are named."""
 
 import os
 import tempfile

@@ -63,8 +63,8 @@ def keep_workers(driver: Connection, count: int, settings: WorkerSettings) -> No
                 if worker.exitcode is not None:
                     worker.close()
                     workers[place] = _fork(_run_worker, settings, place, True)
-                elif _memory_of(worker) > _SHARE_OF_THE_LIMIT * settings.keywords["memory_limit"]:
-                    worker.kill()
+                else:
+                    _kill_if_too_large(worker, settings.keywords["memory_limit"])
     finally:
         _end(workers)
 
@@ -74,8 +74,7 @@ def call_once(driver: Connection, memory_limit: int, function: Callable[..., Non
     child = _fork(_quietly, function, driver, *arguments)
     try:
         while not wait([driver, child.sentinel], _WATCH_SECONDS):
-            if _memory_of(child) > _SHARE_OF_THE_LIMIT * memory_limit:
-                child.kill()
+            _kill_if_too_large(child, memory_limit)
     finally:
         _end([child])
     if child.exitcode != 0 and not driver.poll():
@@ -151,11 +150,10 @@ def _run_worker(settings: WorkerSettings, name: int, is_replacement: bool) -> No
     os._exit(0)
 
 
-def _memory_of(child: BaseProcess) -> int:
-    try:
-        return int(psutil.Process(child.pid).memory_info().rss)
-    except psutil.Error:
-        return 0
+def _kill_if_too_large(child: BaseProcess, memory_limit: int) -> None:
+    with suppress(psutil.Error):  # it has just ended
+        if psutil.Process(child.pid).memory_info().rss > _SHARE_OF_THE_LIMIT * memory_limit:
+            child.kill()
 
 
 def _end(children: list[BaseProcess]) -> None:

@@ -30,7 +30,7 @@ class Supervisor:
         context = multiprocessing.get_context("spawn")
         self._connection, theirs = context.Pipe()
         self._process = context.Process(target=_serve, args=(theirs,), name="iqa-dask supervisor")
-        self._has_children = False
+        self._has_had_orders = False
         with _without_rerunning_main(), _blocking_sigint():
             self._process.start()
         theirs.close()
@@ -41,7 +41,7 @@ class Supervisor:
 
     def order(self, function: str, *arguments: Any) -> None:
         """Have it call a function of `forking`, once it has loaded."""
-        self._has_children = True
+        self._has_had_orders = True
         with suppress(OSError):  # it has died, which `check` reports
             self._connection.send((function, arguments))
 
@@ -58,7 +58,7 @@ class Supervisor:
 
     def stop(self) -> None:
         """End it and its children. They hold nothing worth waiting for, since every write is whole or absent."""
-        if self._has_children and self.is_alive:
+        if self._has_had_orders and self.is_alive:
             self.order("stop")
             self._process.join(_STOPPING_SECONDS)
         self._process.kill()
