@@ -18,6 +18,7 @@ from iqa_dask.images.inventory.parts import Buffer
 STRIPES = 16
 RUNS = 16 * STRIPES  # any two contents of fewer bytes than that are near each other
 _LANES = 61  # a prime, so that the rows of a picture do not fall into the same ones
+_EACH_LANE = np.arange(_LANES)
 _ROW = 64 * _LANES  # bytes, which NumPy combines as words
 LAYOUT = np.dtype([("size", "<i8"), ("whole", "<i8"), ("stripes", "<u4", STRIPES), ("lanes", "u1", _LANES)])
 IDENTITY_BYTES = 16  # the size and the hash of the whole
@@ -28,20 +29,20 @@ class Sketcher:
 
     def __init__(self, size: int) -> None:
         self._size = size
-        self._position = self._run = 0
+        self._position = 0
         self._stripes = [xxh3_64() for _ in range(STRIPES)]
         self._lanes = np.zeros(_LANES, np.uint8)
 
     def update(self, piece: Buffer) -> None:
-        view = memoryview(piece)
-        self._lanes ^= np.roll(_parities(view), self._position)
-        while view:
-            run_end = (self._run + 1) * self._size // RUNS
-            taken = view[: run_end - self._position]
-            self._stripes[self._run % STRIPES].update(taken)
-            self._position += len(taken)
-            self._run += self._position == run_end
-            view = view[len(taken) :]
+        view, size, offset = memoryview(piece), self._size, self._position
+        self._lanes ^= _parities(view).take(_EACH_LANE - offset % _LANES)
+        self._position += len(view)
+        start = offset
+        while start < self._position:
+            run = ((start + 1) * RUNS - 1) // size
+            stop = (run + 1) * size // RUNS
+            self._stripes[run % STRIPES].update(view[start - offset : stop - offset])
+            start = stop
 
     def finish(self) -> bytes:
         """Return the bytes of one `LAYOUT`."""

@@ -2,7 +2,7 @@
 
 import struct
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from PIL.ExifTags import TAGS
@@ -45,9 +45,9 @@ class Tags(NamedTuple):
         return cls(
             is_coded=inventory.format in _CODED,
             is_garbled=inventory.is_garbled or any(item.name == NOT_UNDERSTOOD for item in items),
-            picture=_hash(item for item in items if item.role == Role.PICTURE),
+            picture=_hash([item for item in items if item.role == Role.PICTURE]),
             camera=_hash(by_subject[CAMERA]),
-            profile=_hash(item for item in items if item.name in _PROFILES),
+            profile=_hash([item for item in items if item.name in _PROFILES]),
             has_key_fields=tuple(name in names for name in _PRECIOUS.values()),
             subjects=tuple(_hash(by_subject[subject]) for subject in SUBJECTS),
         )
@@ -86,6 +86,5 @@ def _subject_of(field: Field) -> str:
     return CAMERA if field.name in _EXIF_NAMES or field.name.startswith("EXIF tag") else OTHER
 
 
-def _hash(values: Iterable[tuple[object, ...]]) -> int:
-    texts = sorted(map(ascii, values))
-    return xxh32_intdigest("".join(texts).encode()) if texts else 0
+def _hash(values: Sequence[tuple[object, ...]]) -> int:
+    return xxh32_intdigest("".join(sorted(map(ascii, values))).encode()) if values else 0
