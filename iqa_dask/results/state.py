@@ -9,6 +9,7 @@ The state is a table with a row for each of the plan's, in the same order. `Scor
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from iqa_dask.database.connection import Table
 from iqa_dask.results.columns import IN_EVERY_RECORD, OUTPUT_TYPES, Recorded
@@ -19,6 +20,35 @@ from iqa_dask.results.records import FIELDS_DIGEST, journal_title
 _MIN_MEMORY_PER_ROW = 8_000
 _MEMORY_PER_COLUMN = 200
 _MEMORY_PER_VECTOR_ITEM = 80
+
+
+class _Fact(NamedTuple):
+    """A column of the state: the `source` column of the newest record that `tells` it, even if that is null."""
+
+    name: str
+    source: str
+    tells: str
+
+    @classmethod
+    def of(cls, column: Recorded) -> "_Fact":
+        tells = f"{column.follows or column.name} IS NOT NULL"
+        return cls(column.name, column.name, f"holds_for_pair AND {tells}" if column.of_pair else tells)
+
+    @property
+    def of_the_only_record(self) -> str:
+        return f"if({self.tells}, {self.source}, NULL) AS {self.name}"
+
+    @property
+    def of_the_newest_record(self) -> str:
+        # It passes over records whose age is null, and keeps a value that is.
+        return f"arg_max_null({self.source}, if({self.tells}, age, NULL)) AS {self.name}"
+
+
+_FACTS_OF_READING = (
+    _Fact("checked_in_run", "run", "sha256 IS NOT NULL"),
+    _Fact("reference_checked", "checked", "reference_sha256 IS NOT NULL"),
+    _Fact("read_conditions", "depends", "'unavailable' IN (status, pair_status)"),
+)
 
 
 def output_name(index: int, kind: str) -> str:
@@ -109,13 +139,13 @@ def _valid_records(plan: Plan, records: Table, columns: dict[str, Recorded], fie
 def _merge_query(plan: Plan, valid_records: Table, columns: Sequence[Recorded]) -> str:
     """Write the query for the state of the rows from `$start` to `$stop`."""
     metrics = list(enumerate(plan.metrics))
-    newest = list(map(_newest, columns))
+    facts = [*map(_Fact.of, columns), *_FACTS_OF_READING]
     values = []
     for index, metric in enumerate(plan.measured):
         # A score that is made from stored features later inherits their conditions.
         if any(output.kind == "features" for output in metric.outputs):
             features, depends = output_name(index, "features"), output_name(index, "depends")
-            newest.append(f"arg_max(depends, age) FILTER ({features} IS NOT NULL) AS {depends}")
+            facts.append(_Fact(depends, "depends", f"{features} IS NOT NULL"))
         # A verdict of the listing, such as too_large, stands above any score that is stored.
         refusal = "coalesce(plan.status, plan.pair_status)" if metric.needs_reference else "plan.status"
         value = value_name(index, metric)
@@ -129,9 +159,13 @@ def _merge_query(plan: Plan, valid_records: Table, columns: Sequence[Recorded]) 
     pair_notes = "remark, nullif(pair_notes, '')" if has_pairs else "NULL"
     return f"""
     WITH of_slice AS (SELECT rowid AS age, * FROM {valid_records} WHERE row >= $start AND row < $stop),
+    -- Most rows have one record, which is several times quicker to take than to merge.
+    repeated AS (SELECT row FROM of_slice GROUP BY row HAVING count(*) > 1),
+    alone AS (SELECT *, true AS holds_for_pair FROM of_slice ANTI JOIN repeated USING (row)),
+    several AS (FROM of_slice SEMI JOIN repeated USING (row)),
     of_this_content AS (
-        SELECT of_slice.* FROM of_slice
-        JOIN (SELECT row, arg_max(sha256, age) AS latest FROM of_slice GROUP BY row) USING (row)
+        SELECT several.* FROM several
+        JOIN (SELECT row, arg_max(sha256, age) AS latest FROM several GROUP BY row) USING (row)
         WHERE sha256 IS NULL OR sha256 = latest
     ),
     marked AS (
@@ -140,11 +174,8 @@ def _merge_query(plan: Plan, valid_records: Table, columns: Sequence[Recorded]) 
         JOIN (SELECT row, arg_max(reference_sha256, age) AS latest FROM of_this_content GROUP BY row) USING (row)
     ),
     newest AS (
-        SELECT row, {", ".join(newest)},
-            max(run) FILTER (sha256 IS NOT NULL) AS checked_in_run,
-            arg_max(checked, age) FILTER (reference_sha256 IS NOT NULL) AS reference_checked,
-            arg_max(depends, age) FILTER ('unavailable' IN (status, pair_status)) AS read_conditions
-        FROM marked GROUP BY row
+        SELECT row, {", ".join(fact.of_the_only_record for fact in facts)} FROM alone
+        UNION ALL SELECT row, {", ".join(fact.of_the_newest_record for fact in facts)} FROM marked GROUP BY row
     ),
     with_verdicts AS (
         SELECT plan.rowid AS row, image, reference, image_size AS bytes, reference_bytes,
@@ -174,14 +205,3 @@ def _merge_query(plan: Plan, valid_records: Table, columns: Sequence[Recorded]) 
         concat_ws('; ', nullif(notes, ''), {pair_notes}) AS notes,
         CASE WHEN failure = 'unavailable' THEN why WHEN pair_failure = 'unavailable' THEN pair_why END AS read_error
     FROM with_verdicts ORDER BY row"""
-
-
-def _newest(column: Recorded) -> str:
-    """Write the aggregate that takes a column from the newest record that tells it."""
-    conditions = ["holds_for_pair"] if column.of_pair else []
-    if column.follows:
-        conditions.append(f"{column.follows} IS NOT NULL")
-    # arg_max passes over nulls, and arg_max_null does not.
-    aggregate = "arg_max_null" if column.follows else "arg_max"
-    only = f" FILTER ({' AND '.join(conditions)})" if conditions else ""
-    return f"{aggregate}({column.name}, age){only} AS {column.name}"
