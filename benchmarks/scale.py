@@ -1,5 +1,6 @@
 """Many rows, many batches, and one huge pair. The rows go through the whole command, in a process of its own."""
 
+import csv
 import json
 import os
 import resource
@@ -7,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,6 +18,7 @@ import iqa_dask
 from benchmarks.inputs import photograph
 from benchmarks.measuring import in_turn, peak_gigabytes, report
 from benchmarks.synthetic import content_of, name_of
+from benchmarks.synthetic_scenes import FILES_PER_CROP
 from iqa_dask.database.connection import open_database
 from iqa_dask.engine.cluster import open_cluster
 from iqa_dask.options.shared import ClusterOptions
@@ -28,21 +31,13 @@ from tests.support.commands import BIN
 from tests.support.pictures import save
 
 
-def _command(scratch, *arguments):
+def _command(scratch, *arguments, module="benchmarks.synthetic"):
     """Its summary, its peaks, and the seconds that it took by the clock and of all its processes."""
 
     def processor_seconds():
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
-    command = [
-        sys.executable,
-        "-m",
-        "benchmarks.synthetic",
-        *map(str, arguments),
-        "--json",
-        "--scratch",
-        f"{scratch}/scratch",
-    ]
+    command = [sys.executable, "-m", module, *map(str, arguments), "--json", "--scratch", f"{scratch}/scratch"]
     started, used = time.perf_counter(), processor_seconds()
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr[-3000:]
@@ -64,9 +59,10 @@ def _compare(title, large, small, factor):
         )
 
 
-def _audit(scratch, count, edition, *flags):
+def _audit(scratch, count, edition, *flags, module="benchmarks.synthetic"):
     storage = ["--source-option", f"count={count}", "--source-option", f"edition={edition}"]
-    return _command(scratch, "audit", "synthetic://archive", *storage, "--out", f"{scratch}/audits-{count}", *flags)
+    out = ["--out", f"{scratch}/audits-{count}"]
+    return _command(scratch, "audit", "synthetic://archive", *storage, *out, *flags, module=module)
 
 
 def ten_million_rows():
@@ -80,6 +76,22 @@ def ten_million_rows():
                 10**5 if edition else 10**7,
             )
             _compare(title, large, small, 10)
+
+
+def a_million_vectors():
+    """Searched, compared and grouped in a whole audit, and then again on a night with nothing to do."""
+    with tempfile.TemporaryDirectory() as scratch:
+        audit, runs = partial(_audit, scratch, edition=0, module="benchmarks.synthetic_scenes"), []
+        for count in (250_000, 1_000_000):
+            runs.append(audit(count))
+            with Path(scratch, f"audits-{count}/latest/duplicates.csv").open() as file:
+                crops = sum(row["keep"] == "false" for row in csv.DictReader(file))
+            title = f"An audit of {count:,} vectors, {runs[-1].scratch:.1f} GB of scratch: crops grouped"
+            report(title, crops / (count // FILES_PER_CROP), times=[runs[-1].seconds])
+        (small, large), again = runs, audit(1_000_000)
+    report("  time for a vector, over that among a quarter as many", large.seconds / small.seconds / 4, at_most=1.5)
+    report("  the driver's peak memory", large.memory, at_most=1.5, unit=" GB")
+    report("  and on the next night", again.memory, at_most=1.5, unit=" GB", times=[again.seconds])
 
 
 def _link_pairs(root, numbers):

@@ -1,56 +1,18 @@
-"""Finding alike pictures among many, and how often crops and softness are found in photographs of the rated data."""
+"""How often crops and softness are found in photographs of the rated data."""
 
 import csv
 import os
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from PIL import Image
 
 import iqa_dask
-from benchmarks.measuring import peak_gigabytes, report
-from iqa_dask.audits.similarity.matching import LEAST_COSINE
-from iqa_dask.audits.similarity.neighbours import nearest_pairs
-from iqa_dask.audits.similarity.vectors import Vectors
-from iqa_dask.database.connection import open_database
+from benchmarks.measuring import report
 from iqa_dask.metrics.sharpness import SOFT_BELOW
 from tests.support import reframing
 from tests.support.pictures import blurred, compressed, noisy
-
-_SLICE, _COPIES = 10_000, 500
-
-
-def _vectors(count):
-    """They clump into themes and scenes. The last of each slice are copies of its first, at a cosine of about 0.8."""
-    chance = np.random.default_rng(0)
-    themes = chance.standard_normal((300, 384), np.float32)
-    for _ in range(count // _SLICE):
-        scenes = themes[chance.integers(300, size=_SLICE // 5)] + chance.standard_normal((_SLICE // 5, 384), np.float32)
-        matrix = scenes.repeat(5, axis=0) + 1.2 * chance.standard_normal((_SLICE, 384), np.float32)
-        matrix[-_COPIES:] = matrix[:_COPIES] + 1.4 * chance.standard_normal((_COPIES, 384), np.float32)
-        unit = (matrix / np.linalg.norm(matrix, axis=1, keepdims=True)).astype("<f2")
-        yield pa.table({"embedding": pa.array([row.tobytes() for row in unit], pa.large_binary())})
-
-
-def a_million_vectors():
-    seconds = []
-    for count in (250_000, 1_000_000):
-        with open_database() as database:
-            table = database.from_slices("vectors", next(_vectors(_SLICE)).schema, _vectors(count))
-            started = time.perf_counter()
-            vectors = Vectors(table)
-            pairs = nearest_pairs(vectors, vectors, 4, LEAST_COSINE)
-            seconds.append(time.perf_counter() - started)
-            found = database.fetch_value(
-                f"""SELECT count(DISTINCT least(query, target)) FROM {pairs}
-                WHERE abs(query - target) = {_SLICE - _COPIES} AND least(query, target) % {_SLICE} < {_COPIES}"""
-            )
-        report(f"{count:,} vectors: copies found", found / (count // _SLICE * _COPIES), times=seconds[-1:])
-    report("  time for a vector, over that among a quarter as many", seconds[1] / seconds[0] / 4, at_most=1.5)
-    report("  the driver's peak memory", peak_gigabytes(), at_most=1.5, unit=" GB")
 
 
 def reframed_photographs():

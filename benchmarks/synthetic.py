@@ -14,6 +14,7 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 from benchmarks.measuring import peak_gigabytes
@@ -22,13 +23,21 @@ from iqa_dask.metrics.base import Info, Metric, Score
 from iqa_dask.storage import remote
 from iqa_dask.storage.base import Blob, Entry, MissingError, Store
 
+_SCRAMBLER = 0x9E3779B97F4A7C15
+_UNSCRAMBLER = pow(_SCRAMBLER, -1, 2**64)
+
 
 def name_of(number):
     return f"{number // 50000 + 1800}/holiday-by-the-sea-{number // 500:06}/camera-two/IMG_{number:010}.pgm"
 
 
 def content_of(number, edition=0):
-    return b"P5 4 2 255\n" + (number * 0x9E3779B97F4A7C15 + edition).to_bytes(16)[8:]
+    return b"P5 4 2 255\n" + (number * _SCRAMBLER + edition).to_bytes(16)[8:]
+
+
+def number_of(picture):
+    """Of a file of the first edition."""
+    return int.from_bytes(picture.pixels[..., 0].tobytes()) * _UNSCRAMBLER % 2**64
 
 
 class Synthetic(Store):
@@ -85,14 +94,18 @@ def _watch(peaks, arguments):
         time.sleep(0.1)
 
 
-if __name__ == "__main__":
-    from benchmarks import synthetic  # under the name that the workers know
+def run_command(module):
+    """With what that module's `dask_setup` puts in place, here and on the workers."""
     from iqa_dask.cli.session import invoke
 
-    os.environ["DASK_DISTRIBUTED__WORKER__PRELOAD"] = '["benchmarks.synthetic"]'
-    synthetic.dask_setup()
+    os.environ["DASK_DISTRIBUTED__WORKER__PRELOAD"] = json.dumps([module])
+    import_module(module).dask_setup()
     most = {"objects": 0, "scratch": 0}
     threading.Thread(target=_watch, args=(most, sys.argv), daemon=True).start()
     code = invoke(sys.argv[1:])
     print(json.dumps(most | {"memory": peak_gigabytes()}), file=sys.stderr)
     sys.exit(code)
+
+
+if __name__ == "__main__":
+    run_command("benchmarks.synthetic")

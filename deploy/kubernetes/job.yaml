@@ -20,7 +20,7 @@ spec:
       restartPolicy: Never
       securityContext: { runAsNonRoot: true, runAsUser: 10001, seccompProfile: { type: RuntimeDefault } }
       volumes:
-        - name: scratch # 1 GB for each million images
+        - name: scratch # up to 7 GB for each million images
           emptyDir: { sizeLimit: 20Gi }
       containers:
         - name: job

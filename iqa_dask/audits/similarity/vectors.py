@@ -21,7 +21,7 @@ class Vectors:
         self.database = owner or table.database
         self._file = self.database.new_file()
         with self._file.open("wb") as file:
-            for rows in table.slices(["embedding"]):
+            for rows in table.slices(["embedding"], _BLOCK):
                 file.write(half_matrix(rows["embedding"], WIDTH).tobytes())
 
     def __len__(self) -> int:
