@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from iqa_dask.audits.bursts.groups import with_best_frames
 from iqa_dask.audits.bursts.runs import find_bursts
 from iqa_dask.audits.duplicates.confirming import Confirmer
 from iqa_dask.audits.duplicates.groups import Duplicates
@@ -47,6 +48,7 @@ class Kinship:
         if rows.embedding:
             duplicates = with_crops(duplicates, find_crops(rows, job.corpus.reader, sound, duplicates, matcher), sound)
         bursts = find_bursts(rows, sound, duplicates, confirmer)
+        duplicates = with_best_frames(duplicates, bursts)
         sound.drop()
         overlap = against.find_overlap(rows, matcher) if against else None
         is_looked_for = {CROPS: rows.embedding is not None, "overlap": against is not None}

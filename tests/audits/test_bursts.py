@@ -60,6 +60,40 @@ def test_only_clearly_softer_frames_of_true_bursts_are_outdone(archive, cli, qui
     assert "Comparing" not in cli("audit", archive, "--out", "audits").err
 
 
+def test_a_group_of_frames_from_a_tripod_keeps_the_one_that_is_best(archive, audit, cli, quickly):
+    frame = image("coffee")[:360, :400]
+    shoot(archive / "first.jpg", noisy(blurred(frame, 1.5), 4), 0)
+    shoot(archive / "second.jpg", frame, 1)
+    (archive / "first copy.jpg").write_bytes((archive / "first.jpg").read_bytes())
+    _, members = audit()
+    assert bursts() == [{"first.jpg": False, "second.jpg": True}]
+    assert [(name, row["keep"], row["kind"], row["copy_of"]) for name, row in members.items()] == [
+        ("second.jpg", "true", "exact", ""),
+        ("first.jpg", "false", "related", ""),
+        ("first copy.jpg", "false", "exact", "first.jpg"),
+    ]
+    assert listed(cli, "duplicate,near_duplicate") == ["first copy.jpg"]
+
+
+def test_a_frame_that_its_owner_is_about_to_delete_outdoes_no_other(archive, audit, cli, quickly):
+    scene = image("coffee")
+    shoot(archive / "the right smile.jpg", blurred(scene[:360, :400], 2), 0)
+    shoot(archive / "to delete/sharp.jpg", scene[4:364, 6:406], 1)
+    audit()
+    assert (bursts(), listed(cli, "outdone")) == ([], [])
+
+
+def test_an_outdone_frame_is_not_listed_along_with_the_one_that_outdid_it(archive, cli, quickly):
+    scene = image("coffee")
+    shoot(archive / "soft.jpg", blurred(scene[:360, :400], 2), 0)
+    shoot(archive / "sharp.jpg", scene[4:364, 6:406], 1)
+    cli("audit", archive, "--out", "audits")
+    (archive / "sharp.jpg").rename(archive / "renamed.jpg")
+    cli("audit", archive, "--out", "audits")
+    assert listed(cli, "outdone") == ["soft.jpg"]
+    assert listed(cli, "outdone,moved") == ["renamed.jpg"]
+
+
 @pytest.mark.slow
 def test_the_sharp_frame_of_each_real_triplet_is_best(data, archive, cli, quickly):
     for number, file in enumerate(sorted(data.glob("full_size/triplets/*"))):

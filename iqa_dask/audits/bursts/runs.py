@@ -2,6 +2,7 @@
 
 from iqa_dask.audits.duplicates.candidates import IS_UNDEVELOPED
 from iqa_dask.audits.duplicates.confirming import Confirmer
+from iqa_dask.audits.duplicates.preference import IS_IN_TRASH
 from iqa_dask.corpus.corpus import FILE_COLUMNS
 from iqa_dask.database.connection import Table
 from iqa_dask.results.rows import ScoredRows
@@ -36,7 +37,7 @@ def _members(rows: ScoredRows, sound: Table, duplicates: Table) -> Table:
     """List the frames of each run in order, with what a worker needs to read them.
 
     Each shot counts once: not its copies, its crops, or the RAW beside it. An export has another size, or the very
-    time of the frame that it was made from.
+    time of the frame that it was made from. A frame that its owner is about to delete must outdo no other.
     """
     return rows.database.create_table_as(
         "frames",
@@ -45,7 +46,7 @@ def _members(rows: ScoredRows, sound: Table, duplicates: Table) -> Table:
                 (camera, least(width, height), greatest(width, height)) AS device, keep
             FROM {sound} JOIN (FROM {rows.select("row", "camera", "taken")} WHERE taken <> '') USING (row)
             LEFT JOIN (SELECT row, keep, copy_of FROM {duplicates}) USING (row)
-            WHERE moment IS NOT NULL AND coalesce(copy_of, '') = ''
+            WHERE moment IS NOT NULL AND coalesce(copy_of, '') = '' AND NOT {IS_IN_TRASH}
             QUALIFY row_number() OVER (PARTITION BY {_STEM}, taken ORDER BY {IS_UNDEVELOPED}, image) = 1
                 AND row_number() OVER (PARTITION BY sha256 ORDER BY row) = 1
         ),

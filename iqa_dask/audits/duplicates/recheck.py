@@ -60,6 +60,8 @@ class CopyChecker:
             return ""
         if row["is_waste"] and (doubt := self._doubt_of_waste(row, must_stay)):
             return doubt
+        if row["is_keeper_chosen"]:
+            return "the keeper is among these files too"
         if not row["is_keeper_sound"]:
             return "the keeper is damaged, corrupted or unreadable"
         if not self._is_unchanged(row["image"], row["bytes"], row["stamp"]):
@@ -75,7 +77,7 @@ class CopyChecker:
             return UNSEEN if must_stay == UNSEEN else "the copy has a companion, or is in a bag or a library"
         if not self._has_inventories and row["sha256"] != row["keeper_sha256"]:
             return "an earlier release compared only the pixels; audit the archive again"
-        return "the keeper is among these files too" if row["is_keeper_chosen"] else ""
+        return ""
 
     def _file(self, name: str) -> Location:
         return self._place.file(name, self._storage_options)
