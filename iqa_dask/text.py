@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+BRIDGE_PREFIXES = ("piq:", "pyiqa:")  # of the names of other libraries' metrics
+
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _USER = re.compile(r"(?<=://)[^/\s@]*:[^\s@]*@")
 _SIGNATURE = re.compile(
@@ -22,9 +24,14 @@ def without_secrets(text: str) -> str:
     return _SIGNATURE.sub(r"\1***", _USER.sub("***@", text)) if "://" in text else text
 
 
+def is_bridged(metric: str) -> bool:
+    """Tell whether a name is that of another library's metric."""
+    return metric.lower().startswith(BRIDGE_PREFIXES)
+
+
 def column_of(metric: str) -> str:
     """Spell the name of another library's metric, such as "pyiqa:clipiqa+", as its column. Any other name stays."""
-    if not metric.lower().startswith(("piq:", "pyiqa:")):
+    if not is_bridged(metric):
         return metric
     return re.sub(r"[^a-z0-9_]", "_", metric.lower().replace("+", "_plus"))
 

@@ -27,7 +27,7 @@ from iqa_dask.stats.agreement import Protocol, Ratings, assess, averages
 from iqa_dask.stats.correlation import spearman
 from iqa_dask.storage.location import Location
 from iqa_dask.tables import numbers
-from iqa_dask.text import column_of, counted, finite, split_names
+from iqa_dask.text import BRIDGE_PREFIXES, column_of, counted, finite, split_names
 from iqa_dask.version import __version__
 
 # Columns of numbers that a table of scores may have beside them.
@@ -36,7 +36,7 @@ _NOT_SCORES = {
     *("width", "height", "bytes", "reference_bytes"),
     *("image", "reference", "distortion", "row", "index", "id", "level", "column_1", "unnamed:_0"),
 }
-_BRIDGED = ("piq_", "pyiqa_")
+_BRIDGED = tuple(map(column_of, BRIDGE_PREFIXES))
 _MIN_ROWS_TO_CALIBRATE = 10
 
 log = logging.getLogger(__name__)

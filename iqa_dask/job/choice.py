@@ -7,7 +7,7 @@ from typing import Any
 from iqa_dask.errors import UsageError, unknown
 from iqa_dask.metrics import registry
 from iqa_dask.metrics.base import Metric
-from iqa_dask.metrics.bridges import bridged, is_bridged
+from iqa_dask.metrics.bridges import bridged
 from iqa_dask.metrics.definition import Definition
 from iqa_dask.metrics.user import UserMetric, from_entry_point, installed
 from iqa_dask.options.declaration import Pairs
@@ -16,7 +16,7 @@ from iqa_dask.results.carried import RESERVED_NAMES
 from iqa_dask.results.plan import PLAN_COLUMNS
 from iqa_dask.results.summary import ROW_COUNTS
 from iqa_dask.storage.location import Location
-from iqa_dask.text import split_names
+from iqa_dask.text import is_bridged, split_names
 
 
 def check_metrics(options: MetricOptions, storage_options: Pairs | None) -> None:

@@ -54,10 +54,6 @@ class BridgedMetric(UserMetric):
         return "" if found == version else f"has {library} {found}, not {version}; install the same everywhere"
 
 
-def is_bridged(name: str) -> bool:
-    return name.lower().startswith(("piq:", "pyiqa:"))
-
-
 @cache
 def bridged(name: str) -> UserMetric:
     """Make the metric of a name such as "piq:haarpsi". It is tried here, so that absent weights show at once."""

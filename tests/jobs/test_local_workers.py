@@ -30,6 +30,15 @@ def fail_once():
 
 os.register_at_fork(after_in_child=fail_once)
 """
+SWELLING_ONCE = """
+import os, pathlib, time
+
+def dask_setup(worker):
+    if not (mark := pathlib.Path(os.environ["DEATHS"], "swollen")).exists():
+        mark.touch()
+        ballast = b"x" * (worker.memory_manager.memory_limit + 10**7)
+        time.sleep(3600)
+"""
 
 
 def preloading(code):
@@ -42,6 +51,15 @@ def test_a_worker_that_dies_as_it_starts_is_replaced(tmp_path):
     process = start(*command, "--workers", 1, "--wait", 60, DEATHS=str(tmp_path), **preloading(DYING_YOUNG))
     assert finish(process).json["counts"] == {"ok": COUNT}
     assert len(list(tmp_path.glob("died-*"))) == 5
+
+
+@pytest.mark.slow
+def test_a_worker_that_outgrows_its_memory_is_ended_and_replaced(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import distributed.system\ndistributed.system.MEMORY_LIMIT = 10**9\n")
+    command = job(write_images(tmp_path / "in"), tmp_path / "out")
+    environment = {"DEATHS": str(tmp_path), "PYTHONPATH": str(tmp_path), **preloading(SWELLING_ONCE)}
+    assert finish(start(*command, "--workers", 1, "--wait", 60, **environment)).json["counts"] == {"ok": COUNT}
+    assert (tmp_path / "swollen").exists()
 
 
 @pytest.mark.slow
