@@ -12,6 +12,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -115,8 +116,7 @@ class Database:
         """Store a query's answer as a table, in the query's order."""
         name = self._unique_name(name)
         self.execute(f"CREATE TABLE {name} AS {sql}", **parameters)
-        schema = self.fetch_arrow(f"FROM {name} LIMIT 0").schema
-        return Table(self, name, schema)
+        return Table(self, name)
 
     def from_slices(self, name: str, schema: pa.Schema, slices: Iterable[pa.Table]) -> "Table":
         """Create a table from Arrow tables, holding one of them at a time."""
@@ -214,11 +214,24 @@ def read_all(rows: "SlicedTable | Table") -> pa.Table:
 class Table:
     """Rows in a fixed order, which SQL knows as `rowid`, counting from 0. In an f-string it is its name."""
 
-    def __init__(self, database: Database, name: str, schema: pa.Schema) -> None:
+    def __init__(self, database: Database, name: str, schema: pa.Schema | None = None) -> None:
         self.database = database
-        self.schema = schema
         self._name = name
-        self._trusted_titles = schema.names
+        self._declared = schema
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        """Return its columns, with any that were added later."""
+        return self._first_schema
+
+    @cached_property
+    def _first_schema(self) -> pa.Schema:
+        # Most tables are only ever named in SQL, and asking for each would take a tenth of a small audit.
+        return self.database.fetch_arrow(f"FROM {self} LIMIT 0").schema if self._declared is None else self._declared
+
+    @cached_property
+    def _trusted_titles(self) -> set[str]:
+        return set(self._first_schema.names)
 
     def __str__(self) -> str:
         return self._name
@@ -240,8 +253,9 @@ class Table:
                 self.schema = self.schema.append(field)
                 sql_type = self.database.sql_type(field.type)
                 self.database.execute(f"ALTER TABLE {self} ADD COLUMN {self.column(field.name)} {sql_type}")
-        with self.database.register(self.with_sql_names(rows)) as new_rows:
-            self.database.execute(f"INSERT INTO {self} BY NAME FROM {new_rows}")
+        if len(rows):
+            with self.database.register(self.with_sql_names(rows)) as new_rows:
+                self.database.execute(f"INSERT INTO {self} BY NAME FROM {new_rows}")
 
     def slice(self, start: int, stop: int, titles: Sequence[str] | None = None) -> pa.Table:
         return self._read(f"rowid >= {int(start)} AND rowid < {int(stop)}", titles)

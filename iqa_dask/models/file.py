@@ -38,7 +38,8 @@ class Model:
     def __post_init__(self) -> None:
         summary = hashlib.sha256()
         for name, array in sorted(self.arrays.items()):
-            summary.update(f"{name}{array.shape}".encode() + array.astype("<f8").tobytes())
+            summary.update(f"{name}{array.shape}".encode())
+            summary.update(array.astype("<f8", order="C").ravel().data)
         object.__setattr__(self, "digest", summary.hexdigest()[:16])
 
     def to_bytes(self) -> bytes:

@@ -35,7 +35,9 @@ def test_one_hash_stands_for_all_eight_turns():
         assert (of_turned != turned_bits(bits, turn)).sum() <= 1
 
 
-def test_the_index_finds_near_hashes_among_many_and_connects_chains():
+@pytest.mark.parametrize("held", [1500, 10_000], ids=["in slices", "at once"])
+def test_the_index_finds_near_hashes_among_many_and_connects_chains(held, monkeypatch):
+    monkeypatch.setattr("iqa_dask.audits.duplicates.index._SLICE", held)
     chance = np.random.default_rng(0)
     bits = chance.integers(2, size=(4000, 256), dtype=np.uint8)
     bits[1:400:2] = bits[:400:2] ^ (chance.random((200, 256)).argsort(axis=1) < 12)

@@ -108,7 +108,8 @@ def test_nothing_is_waste_in_favour_of_a_file_in_the_trash(archive, audit, cli):
 
 
 @pytest.mark.slow
-def test_twins_that_disagree_stand_until_one_is_restored_or_accepted(archive, audit, cli):
+def test_twins_that_disagree_stand_until_one_is_restored_or_accepted(archive, audit, cli, monkeypatch):
+    monkeypatch.setattr("iqa_dask.audits.duplicates.conflicts._STRIPES_PER_QUERY", 20)  # as in a large archive
     for name in ("a.bmp", "backup/a.bmp", "second backup/a.bmp"):
         save(archive / name, crop(0))
     save(archive / "small.jpg", crop(0))

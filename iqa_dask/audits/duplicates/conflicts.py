@@ -12,6 +12,7 @@ from iqa_dask.results.rows import ScoredRows
 _STRIPES = [f"stripe_{number}" for number in range(STRIPES)]
 _SKETCHES = pa.schema(dict.fromkeys(["row", "size", "whole"], pa.int64()) | dict.fromkeys(_STRIPES, pa.uint32()))
 _MOST_SHARING = 8  # a stripe that more different files share is one of blank paper, or of a screen's frame
+_STRIPES_PER_QUERY = 500_000  # of all files, so that a large archive's are grouped one kind at a time
 _VERSION = 1  # raise it whenever verdicts change, so that stored ones are made again
 
 
@@ -67,14 +68,20 @@ def _members(rows: ScoredRows, present: Table, distinct: Table) -> Table:
     """List both files of each pair of payloads that have one size, and share a stripe."""
     database = rows.database
     pairs = database.create_table("pairs", pa.schema({"one": pa.int64(), "other": pa.int64()}))
-    for stripe in _STRIPES if len(distinct) else ():
+    count = len(distinct)
+    at_once = max(_STRIPES_PER_QUERY // max(count, 1), 1)
+    for first in range(0, STRIPES if count else 0, at_once):
         database.execute(
-            f"""INSERT INTO {pairs} WITH sharing AS MATERIALIZED (
-                SELECT row, size, {stripe} FROM {distinct} SEMI JOIN (
-                    SELECT size, {stripe} FROM {distinct} GROUP BY ALL HAVING count(*) BETWEEN 2 AND {_MOST_SHARING}
-                ) USING (size, {stripe})
+            f"""INSERT INTO {pairs} WITH stripes AS (
+                SELECT row, size, stripe, hash FROM {distinct}
+                UNPIVOT (hash FOR stripe IN ({", ".join(_STRIPES[first : first + at_once])}))
+            ),
+            sharing AS MATERIALIZED (
+                FROM stripes SEMI JOIN (
+                    SELECT size, stripe, hash FROM stripes GROUP BY ALL HAVING count(*) BETWEEN 2 AND {_MOST_SHARING}
+                ) USING (size, stripe, hash)
             )
-            SELECT one.row, other.row FROM sharing AS one JOIN sharing AS other USING (size, {stripe})
+            SELECT one.row, other.row FROM sharing AS one JOIN sharing AS other USING (size, stripe, hash)
             WHERE one.row < other.row"""
         )
     return database.create_table_as(

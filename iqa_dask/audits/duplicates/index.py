@@ -31,12 +31,7 @@ def candidate_pairs(hashes: Table) -> Table:
     """
     database = hashes.database
     entries = database.from_slices("entries", _ENTRIES, map(_entries, hashes.slices()))
-    found = database.create_table("pairs", PAIRS)
-    for key in _keys(len(entries)):
-        in_order = database.create_table_as("in_order", f"FROM {entries} ORDER BY {key}")
-        for start, stop in in_order.slice_bounds(_SLICE):
-            found.append(_pairs_among(in_order.slice(start, stop + WINDOW)))
-        in_order.drop()
+    found = database.from_slices("pairs", PAIRS, map(_pairs_among, _in_every_order(entries)))
     pairs = database.create_table_as(
         "pairs",
         f"SELECT DISTINCT least(one, other) AS one, greatest(one, other) AS other FROM {found} WHERE one <> other",
@@ -88,6 +83,19 @@ def _entries(rows: pa.Table) -> pa.Table:
     words = np.packbits(np.concatenate(versions).reshape(-1, 256).take(_SHUFFLE, axis=1), axis=1).view(np.uint32)
     owners = np.concatenate([numbers, *(numbers[turns == turn] for turn in TURNS[1:])])
     return pa.table([owners, *words.T], schema=_ENTRIES)
+
+
+def _in_every_order(entries: Table) -> Iterator[pa.Table]:
+    """Yield slices of the sorted entries, which overlap by a window."""
+    database, count = entries.database, len(entries)
+    for key in _keys(count):
+        query = f"FROM {entries} ORDER BY {key}"
+        if count <= _SLICE:
+            yield database.fetch_arrow(query)
+            continue
+        in_order = database.create_table_as("in_order", query)
+        yield from (in_order.slice(start, stop + WINDOW) for start, stop in in_order.slice_bounds(_SLICE))
+        in_order.drop()
 
 
 def _keys(count: int) -> Iterator[str]:
