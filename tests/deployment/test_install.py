@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from zipfile import ZipFile
 
 import pytest
 
@@ -24,13 +25,24 @@ def run(*command, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_demo_and_review_run_from_an_install(origin, tmp_path):
-    package = f"git+{ROOT.as_uri()}"
+def wheel_of(source, folder):
+    run(BIN / "pip", "wheel", "--no-deps", source, cwd=folder)
+    (wheel,) = folder.glob("*.whl")
+    return wheel
+
+
+@pytest.fixture(scope="module")
+def package(tmp_path_factory):
+    return wheel_of(ROOT, tmp_path_factory.mktemp("wheel"))
+
+
+def test_an_install_from_git_has_every_file_of_the_wheel(package, tmp_path):
     require("git")
-    if origin == "wheel":
-        run(BIN / "pip", "wheel", "--no-deps", ROOT, cwd=tmp_path)
-        (package,) = tmp_path.glob("*.whl")
+    with ZipFile(package) as built, ZipFile(wheel_of(f"git+{ROOT.as_uri()}", tmp_path)) as from_git:
+        assert sorted(from_git.namelist()) == sorted(built.namelist())
+
+
+def test_the_demo_and_review_run_from_an_install(package, tmp_path):
     run(sys.executable, "-m", "venv", "env", cwd=tmp_path)
     run("env/bin/pip", "install", "--no-compile", package, cwd=tmp_path)
     assert "ok: 18" in run("env/bin/iqa-dask", "demo", cwd=tmp_path)
