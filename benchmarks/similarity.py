@@ -12,7 +12,7 @@ import iqa_dask
 from benchmarks.measuring import report
 from iqa_dask.metrics.sharpness import SOFT_BELOW
 from tests.support import reframing
-from tests.support.pictures import blurred, compressed, noisy
+from tests.support.pictures import blurred, compressed, noisy, save
 
 
 def reframed_photographs():
@@ -37,9 +37,37 @@ def reframed_photographs():
     report("  other photographs in those groups", len(pairs) - len(set(groups.values())), at_most=3)
 
 
-def softened_photographs():
+def distinct_shots():
+    """Of the scenes of INRIA Holidays: among themselves, and then against the first shot of each."""
+    folder = Path(os.environ["IQA_DASK_DATA"], "holidays")
+    with tempfile.TemporaryDirectory() as scratch:
+        counts = iqa_dask.audit(folder, out=Path(scratch, "all"))["counts"]
+        with Path(scratch, "all/latest/duplicates.csv").open() as file:
+            grouped = sum(row["keep"] == "false" for row in csv.DictReader(file))
+        iqa_dask.audit(folder, out=(firsts := Path(scratch, "firsts")), include=["*00.jpg"])
+        later = iqa_dask.audit(folder, out=Path(scratch, "later"), exclude=["*00.jpg"], against=firsts)["counts"]
+    report(f"Of {counts['total']} distinct shots: put with another", grouped / counts["total"], at_most=0.02)
+    report("  called waste", counts["duplicate"] + counts["near_duplicate"], at_most=0)
+    report(f"Of {later['total']} later shots: overlap with a first", later["overlap"] / later["total"], at_most=0.02)
+
+
+def poor_when_softened():
+    """Through a whole job, where a picture that is taken for a document is not judged."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for file in _sharp_files():
+            save(Path(scratch, file.name), blurred(np.asarray(Image.open(file)), 2.5), quality=92)
+        softened = iqa_dask.score(scratch, metrics="photo").poor.values
+    report(f"Of {len(softened)} sharp photographs, blurred by 2.5: poor", softened.mean(), at_least=0.8)
+    report("  as they are", iqa_dask.score(_sharp_files(), metrics="photo").poor.values.mean(), at_most=0.02)
+
+
+def _sharp_files():
     folder = Path(os.environ["IQA_DASK_DATA"], "full_size")
-    files = [*sorted(folder.glob("sharp/*")), *sorted(folder.glob("triplets/*_S.*"))]
+    return [*sorted(folder.glob("sharp/*")), *sorted(folder.glob("triplets/*_S.*"))]
+
+
+def softened_photographs():
+    folder, files = Path(os.environ["IQA_DASK_DATA"], "full_size"), _sharp_files()
     treatments = {
         "as they are": lambda pixels: pixels,
         "at JPEG quality 25": lambda pixels: compressed(pixels, 25),
