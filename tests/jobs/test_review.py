@@ -106,8 +106,13 @@ def test_members_of_shards_and_pairs_have_pictures_and_damage_has_a_reason(tmp_p
 @pytest.mark.slow
 def test_by_mouse(visit, audits):
     page = visit()
-    page.get_by_role("link", name="Files", exact=True).click()
-    page.get_by_role("link", name="backup/").click()
+
+    def follow(name, exact=False):
+        with page.expect_navigation():  # which waits for the script, without which a click does nothing
+            page.get_by_role("link", name=name, exact=exact).click()
+
+    follow("Files", exact=True)
+    follow("backup/")
     expect(page.locator("#live .card")).to_have_count(2)
     page.go_back()
     page.fill("[name=q]", "CAT")
@@ -117,7 +122,7 @@ def test_by_mouse(visit, audits):
     expect(page.locator("#live .card")).to_have_count(3)
     page.locator("#live .open").first.click()
     expect(page.get_by_text("alike").first).to_be_visible()
-    page.get_by_role("link", name="Compare with its copies").click()
+    follow("Compare with its copies")
     expect(page.get_by_role("row", name="Format")).to_contain_text("JPEG")
 
     page.get_by_role("button", name="1:1").click()
@@ -135,10 +140,10 @@ def test_by_mouse(visit, audits):
     page.get_by_role("button", name="Cancel").click()
     assert listed(audits, "rejected") == ["2019/cat.png", "backup/cat.png"]
     assert "mail/cat.jpg" not in listed(audits, "duplicate,near_duplicate")
-    page.get_by_role("link", name="Overview").click()
+    follow("Overview")
     expect(page.locator(".command").first).to_contain_text("--finding rejected,duplicate")
 
-    page.get_by_role("link", name="Scores").click()
+    follow("Scores")
     page.locator(".histogram").click()
     expect(page).to_have_url(re.compile("at="))
     where = re.search("--where '(.*)'", page.inner_text(".command code"))[1]
