@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from tests.audits.archives import listed
+from tests.audits.archives import kept, listed
 from tests.support.cases import image
 from tests.support.pictures import as_bytes, blurred, noisy, save
 from tests.support.tagging import exif
+from tests.support.writers import dng
 
 TAKEN, FRACTION, BIAS = 36867, 37521, 37380
 
@@ -73,6 +74,24 @@ def test_a_group_of_frames_from_a_tripod_keeps_the_one_that_is_best(archive, aud
         ("first copy.jpg", "false", "exact", "first.jpg"),
     ]
     assert listed(cli, "duplicate,near_duplicate") == ["first copy.jpg"]
+
+
+@pytest.mark.parametrize(
+    ("soft", "sharp", "raws", "keeper"),
+    [("1", "2", "12", "2.dng"), ("2", "1", "12", "1.dng"), ("1", "2", "1", "2.jpg")],
+)
+def test_a_group_of_frames_has_all_their_raw_files_and_keeps_the_best(
+    archive, audit, cli, quickly, soft, sharp, raws, keeper
+):
+    frame = image("coffee")[:360, :400]
+    for name, pixels in ((soft, noisy(blurred(frame, 1.5), 4)), (sharp, frame)):
+        shoot(archive / f"{name}.jpg", pixels, int(name))
+        if name in raws:
+            (archive / f"{name}.dng").write_bytes(dng(pixels))
+    _, members = audit()
+    assert sorted(members) == sorted(file.name for file in archive.iterdir())
+    assert {(row["group"], row["kind"]) for row in members.values()} == {("1", "related")}
+    assert (kept(members), listed(cli, "outdone")) == ([keeper], [f"{soft}.jpg"])
 
 
 def test_a_frame_that_its_owner_is_about_to_delete_outdoes_no_other(archive, audit, cli, quickly):

@@ -1,6 +1,6 @@
 """On the driver: the runs of frames that may be bursts, by their cameras and capture times."""
 
-from iqa_dask.audits.duplicates.candidates import IS_UNDEVELOPED
+from iqa_dask.audits.duplicates.candidates import IS_UNDEVELOPED, SHOT
 from iqa_dask.audits.duplicates.confirming import Confirmer
 from iqa_dask.audits.duplicates.preference import IS_IN_TRASH
 from iqa_dask.corpus.corpus import FILE_COLUMNS
@@ -12,7 +12,6 @@ CSV_COLUMNS = ("burst", "image", "best", "why")
 _VERSION = 1  # raise it whenever verdicts change, so that stored ones are made again
 _LONGEST_GAP = 10  # seconds
 _MOST_FRAMES = 100
-_STEM = r"regexp_replace(lower(image), '\.[^./]*$', '')"
 # A timer keeps its interval, which a clock of whole seconds shows to within one. The longer it is, the fewer frames
 # tell it from a finger on the button.
 _IS_TIME_LAPSE = """steady >= 0.8 * (frames - 1)
@@ -47,7 +46,7 @@ def _members(rows: ScoredRows, sound: Table, duplicates: Table) -> Table:
             FROM {sound} JOIN (FROM {rows.select("row", "camera", "taken")} WHERE taken <> '') USING (row)
             LEFT JOIN (SELECT row, keep, copy_of FROM {duplicates}) USING (row)
             WHERE moment IS NOT NULL AND coalesce(copy_of, '') = '' AND NOT {IS_IN_TRASH}
-            QUALIFY row_number() OVER (PARTITION BY {_STEM}, taken ORDER BY {IS_UNDEVELOPED}, image) = 1
+            QUALIFY row_number() OVER (PARTITION BY {SHOT}, taken ORDER BY {IS_UNDEVELOPED}, image) = 1
                 AND row_number() OVER (PARTITION BY sha256 ORDER BY row) = 1
         ),
         gaps AS (

@@ -8,6 +8,7 @@ from iqa_dask.images.formats import UNDEVELOPED
 from iqa_dask.results.rows import ScoredRows
 
 IS_UNDEVELOPED = rf"regexp_matches(lower(image), '\.({'|'.join(UNDEVELOPED)})$')"
+SHOT = r"regexp_replace(lower(image), '\.[^./]*$', '')"  # the path that a RAW file and its JPEG share
 MAX_CLUSTER_SIZE = 100
 _MAX_PIXELS = 200_000_000
 _VERSION = 3  # raise it whenever verdicts change, so that stored ones are made again

@@ -4,7 +4,7 @@ Files with the same bytes are found first, and the best of each then stands for 
 group, since none of them can be trusted to keep the others.
 """
 
-from iqa_dask.audits.duplicates.candidates import IS_UNDEVELOPED, find_clusters, find_twins
+from iqa_dask.audits.duplicates.candidates import IS_UNDEVELOPED, SHOT, find_clusters, find_twins
 from iqa_dask.audits.duplicates.confirming import CLUSTER_TASKS, Confirmer
 from iqa_dask.audits.duplicates.conflicts import find_conflicts
 from iqa_dask.audits.duplicates.standings import Standings
@@ -12,7 +12,6 @@ from iqa_dask.database.connection import Table
 from iqa_dask.results.rows import ScoredRows
 
 CSV_COLUMNS = ("group", "image", "keep", "kind", "why", "copy_of", "bytes", "width", "height")
-_STEM = r"regexp_replace(lower(image), '\.[^./]*$', '')"
 
 
 class Duplicates:
@@ -49,9 +48,9 @@ class Duplicates:
         )
 
     def _with_raw_files(self, families: Table, twins: Table) -> Table:
-        """Let a RAW or layered file head the group of the picture beside it that has its name."""
+        """Put each RAW or layered file in the group of the picture beside it that has its name. The first heads it."""
         originals = f"""(
-            SELECT coalesce(original, row) AS row, {_STEM} AS stem, {IS_UNDEVELOPED} AS is_undeveloped
+            SELECT coalesce(original, row) AS row, {SHOT} AS stem, {IS_UNDEVELOPED} AS is_undeveloped
             FROM {self._present} LEFT JOIN {twins} AS twin USING (row)
             WHERE sha256 IS NOT NULL AND status <> 'damaged' AND corrupted_since IS NULL
                 AND (twin.row IS NULL OR original IS NOT NULL)
@@ -71,10 +70,19 @@ class Duplicates:
                     SELECT row FROM beside UNION SELECT raw FROM beside
                 ) ANTI JOIN {families} USING (row)
             ),
-            raw_heads AS (SELECT head, min(raw) AS raw FROM everyone JOIN beside USING (row) GROUP BY head)
+            first_raws AS (SELECT head, min(raw) AS raw FROM everyone JOIN beside USING (row) GROUP BY head),
+            raw_heads AS (
+                SELECT *, false AS is_further_raw FROM first_raws
+                UNION ALL
+                SELECT beside.raw, min(first_raws.raw), true
+                FROM everyone JOIN beside USING (row) JOIN first_raws USING (head)
+                WHERE beside.raw NOT IN (SELECT raw FROM first_raws UNION ALL SELECT head FROM first_raws)
+                GROUP BY beside.raw
+            )
             -- A picture that lies beside its RAW is kept with it, even if a better copy exists elsewhere.
             SELECT row, if(beside.row IS NULL, keeper, row) AS keeper, coalesce(raw_heads.raw, head) AS head,
                 CASE WHEN beside.row IS NOT NULL THEN 'it is developed from the file of its name'
+                    WHEN is_further_raw AND row = head THEN 'the picture of its name is developed from it'
                     WHEN raw_heads.raw IS NOT NULL AND row = head THEN 'it is developed from the keeper'
                     ELSE why
                 END AS why
