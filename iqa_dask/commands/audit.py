@@ -116,7 +116,7 @@ def _prepare(options: AuditOptions) -> AbstractContextManager[Job]:
         counts=COUNTS,
         graded_counts=[finding.name for finding in FINDINGS if finding.needs_grades],
         keeps_left_out=True,
-        needs_images=not options.other_files,
+        guards_other_files=options.other_files,
     )
 
 

@@ -55,12 +55,14 @@ class FolderListing:
         selection: Selection,
         outside: Location | None = None,
         keeps_left_out: bool = False,
+        guards_other_files: bool = False,
     ) -> None:
         self.folder, pattern = source, ""
         # A name with brackets or stars is a glob only if nothing is there under that very name.
         if (glob := split_glob(source)) and not next(source.walk(), None):
             self.folder, pattern = glob
         self.count = 0
+        self.guarded_kinds = CONTENT_KINDS if guards_other_files else ()
         self.archives: list[Entry] = []  # with --open-archives
         self._database, self._selection = database, selection
         self._glob = compiled(pattern) if pattern else None

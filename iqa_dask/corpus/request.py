@@ -26,7 +26,7 @@ class SourceRequest:
     data_range: float | None = None
     patience: float | None = None  # seconds after which a listing may go on in the background
     keeps_left_out: bool = False  # a folder's listing also records the files that are no images
-    needs_images: bool = True  # or else those files are enough
+    guards_other_files: bool = False  # then those files are not skipped, and a source may have no others
 
     @property
     def is_path(self) -> bool:
@@ -44,10 +44,12 @@ class SourceRequest:
 
     def list_folder(self) -> FolderListing:
         """Start to list the source as a folder."""
-        return FolderListing(self.database, self.location, self.selection, self.reference, self.keeps_left_out)
+        return FolderListing(
+            self.database, self.location, self.selection, self.reference, self.keeps_left_out, self.guards_other_files
+        )
 
     def check_not_empty(self, corpus: Corpus) -> None:
         """Refuse a source that has nothing to work on."""
-        has_enough = not self.needs_images and any(corpus.skipped[kind] for kind in CONTENT_KINDS)
+        has_enough = self.guards_other_files and any(corpus.skipped[kind] for kind in CONTENT_KINDS)
         if not has_enough and not len(corpus.rows):
             raise nothing_in(self.location, corpus.skipped)

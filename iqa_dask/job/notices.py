@@ -1,6 +1,7 @@
 """What a job says beside its results: what its listing left out, what it reused, and what looks wrong."""
 
 import logging
+from collections import Counter
 
 from iqa_dask.corpus.corpus import Corpus
 from iqa_dask.corpus.listing import ARCHIVES, OTHER_FILES
@@ -18,17 +19,25 @@ def mention_left_out(corpus: Corpus) -> None:
     """Log the files that were skipped and the references that have no copy, once all of them are known."""
     if not corpus.is_complete:
         return
-    if corpus.skipped:
-        kinds = ", ".join(f"{kind}: {count:,}" for kind, count in corpus.skipped.most_common())
-        hint = " Use --all-files for images that lack an extension." if corpus.skipped[OTHER_FILES] else ""
-        if corpus.skipped[ARCHIVES]:
-            hint += " Use --open-archives for the images inside tar, zip and Parquet files."
-        log.info(f"Skipped {counted(corpus.skipped.total(), 'file')} ({kinds}).{hint}")
+    guarded_kinds = corpus.folder_listing.guarded_kinds if corpus.folder_listing else ()
+    guarded = +Counter({kind: corpus.skipped[kind] for kind in guarded_kinds})
+    _mention_kinds("Guarding {} without scoring", guarded)
+    _mention_kinds("Skipped {}", corpus.skipped - guarded)
     if corpus.unused_references is not None and (unused := len(corpus.unused_references)):
         names = ", ".join(corpus.unused_references.slice(0, _REFERENCES_NAMED)["name"].to_pylist())
         if unused > _REFERENCES_NAMED:
             names += ", ..."
         log.warning(f"{counted(unused, 'reference has', 'references have')} no copy: {names}")
+
+
+def _mention_kinds(opening: str, files: Counter[str]) -> None:
+    if not files:
+        return
+    kinds = ", ".join(f"{kind}: {count:,}" for kind, count in files.most_common())
+    hint = " Use --all-files for images that lack an extension." if files[OTHER_FILES] else ""
+    if files[ARCHIVES]:
+        hint += " Use --open-archives for the images inside tar, zip and Parquet files."
+    log.info(f"{opening.format(counted(files.total(), 'file'))} ({kinds}).{hint}")
 
 
 def mention_refused(rows: ScoredRows) -> None:

@@ -36,7 +36,7 @@ def prepare_job(
     counts: Collection[str] = ROW_COUNTS,
     graded_counts: Collection[str] = ("poor",),
     keeps_left_out: bool = False,
-    needs_images: bool = True,
+    guards_other_files: bool = False,
 ) -> Iterator[Job]:
     """Check the options and begin the listing. The job's database lasts as long as the block.
 
@@ -53,7 +53,7 @@ def prepare_job(
 
     with open_database(options.scratch, options.driver_memory) as database:
         corpus = start_listing(
-            database, options, source, options.reference, _LISTING_PATIENCE, keeps_left_out, needs_images
+            database, options, source, options.reference, _LISTING_PATIENCE, keeps_left_out, guards_other_files
         )
         metrics = choose_metrics(options, corpus.has_references, options.out_options, required_metrics)
         results_with_backbone = folder.location if folder and folder.has_used_backbone else None

@@ -22,7 +22,7 @@ def start_listing(
     reference: Where | None,
     patience: float | None = None,
     keeps_left_out: bool = False,
-    needs_images: bool = True,
+    guards_other_files: bool = False,
 ) -> Corpus:
     """Open a source. After `patience` seconds its listing may be unfinished, and shards are not yet indexed."""
     reference_options = options.source_options if options.reference_options is None else options.reference_options
@@ -35,7 +35,7 @@ def start_listing(
         data_range=options.data_range,
         patience=patience,
         keeps_left_out=keeps_left_out,
-        needs_images=needs_images,
+        guards_other_files=guards_other_files,
     )
     corpus = open_corpus(request)
     mention_left_out(corpus)

@@ -34,6 +34,13 @@ def test_without_the_flag_the_summary_says_what_is_unguarded(filled, night, cli)
     assert "Nothing guards 5 files that are no images (15.0 kB)" in cli("audit", filled, "--out", "audits").out
 
 
+def test_the_log_does_not_call_a_guarded_file_skipped(filled, cli, quickly):
+    assert "Skipped 6 files" in cli("audit", filled, "--out", "audits", "--dry-run").err
+    told = cli("audit", filled, "--out", "audits", "--dry-run", "--other-files").err
+    assert "Guarding 5 files without scoring" in told
+    assert "Skipped 1 file (system files: 1)." in told
+
+
 @pytest.mark.slow
 def test_they_rot_move_and_go_and_are_never_waste(filled, night, cli):
     shutil.copy(filled / "clips/a.mov", filled / "copy.mov")
