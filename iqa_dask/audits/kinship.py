@@ -22,6 +22,7 @@ class Kinship:
     duplicates: Table
     conflicts: Table
     bursts: Table
+    crop_count: int | None  # of pictures that are a crop, or a bordered or straightened copy; None if not looked for
     overlap: Overlap | None
     not_looked_for: list[str]  # findings, and `CROPS`
 
@@ -45,12 +46,15 @@ class Kinship:
                 AND row IN (SELECT row FROM {rows.select("row", "archived")} WHERE archived IS NOT TRUE)""",
         )
         duplicates = copies.table
+        crop_count = None
         if rows.embedding:
-            duplicates = with_crops(duplicates, find_crops(rows, job.corpus.reader, sound, duplicates, matcher), sound)
+            crops = find_crops(rows, job.corpus.reader, sound, duplicates, matcher)
+            crop_count = rows.database.fetch_value(f"SELECT count(DISTINCT derived) FROM {crops}")
+            duplicates = with_crops(duplicates, crops, sound)
         bursts = find_bursts(rows, sound, duplicates, confirmer)
         duplicates = with_best_frames(duplicates, bursts)
         sound.drop()
         overlap = against.find_overlap(rows, matcher) if against else None
         is_looked_for = {CROPS: rows.embedding is not None, "overlap": against is not None}
         omitted = [name for name, is_so in is_looked_for.items() if not is_so]
-        return cls(duplicates, copies.conflicts, bursts, overlap, omitted)
+        return cls(duplicates, copies.conflicts, bursts, crop_count, overlap, omitted)

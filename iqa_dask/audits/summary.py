@@ -57,6 +57,7 @@ def describe_run(run: RunInfo, job: Job, evidence: Evidence) -> dict[str, Any]:
         "skipped": dict(job.corpus.skipped),
         "unguarded_bytes": fixity.unguarded_bytes,
         "not_judged": count_other_kinds(rows),
+        "crops": evidence.kinship.crop_count,
         "not_looked_for": evidence.kinship.not_looked_for,
         "models": model_names(rows),
         "oldest_read": _oldest_read(rows, fixity.oldest_read),

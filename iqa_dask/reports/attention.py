@@ -85,6 +85,13 @@ def _remarks(counts: Counter[str], audit: Mapping[str, Any]) -> Iterator[str]:
         copies = " and ".join(counted(counts[finding.name], *finding.subjects) for finding in waste)
         verb = "wastes" if sum(counts[finding.name] for finding in waste) == 1 else "waste"
         yield f"{copies} {verb} {in_bytes(audit['wasted_bytes'])}."
+    if crops := audit.get("crops"):
+        pictures = counted(
+            crops,
+            "picture is a cropped, bordered or straightened copy",
+            "pictures are cropped, bordered or straightened copies",
+        )
+        yield f"{pictures}. That is no waste; see duplicates.csv."
     if audit.get("against") and not counts["overlap"] and not counts["overlap_unchecked"]:
         yield f"No image was found in {audit['against']} too."
     yield from _omissions(audit)

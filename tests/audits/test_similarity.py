@@ -72,8 +72,10 @@ def test_crops_join_their_groups_and_are_never_waste(archive, audit, cli, weight
         assert [rows[f"{kind}.png"]["kind"] for kind in KINDS] == ["related"] * 3
         assert rows["crop.png"]["why"].startswith("it is a crop of z")
         assert listed(cli, "duplicate") == ["crop (1).png"]
-    assert "Comparing" not in cli("audit", archive, "--out", "audits").err
-    assert summary["not_looked_for"] == ["overlap"]
+    again = cli("audit", archive, "--out", "audits")
+    assert "Comparing" not in again.err
+    assert "3 pictures are cropped, bordered or straightened copies." in again.out
+    assert (summary["crops"], summary["not_looked_for"]) == (3, ["overlap"])
 
     # An audit's table keeps its one dimension, and its embeddings serve all the same.
     assert dict(iqa_dask.open_results("audits").sizes) == {"row": 7}
