@@ -24,7 +24,12 @@ class Kinship:
     bursts: Table
     crop_count: int | None  # of pictures that are a crop, or a bordered or straightened copy; None if not looked for
     overlap: Overlap | None
-    not_looked_for: list[str]  # findings, and `CROPS`
+
+    @property
+    def not_looked_for(self) -> list[str]:
+        """Name what this audit did not search for: findings, and `CROPS`."""
+        outcomes = {CROPS: self.crop_count, "overlap": self.overlap}
+        return [name for name, outcome in outcomes.items() if outcome is None]
 
     @classmethod
     def of(
@@ -55,6 +60,4 @@ class Kinship:
         duplicates = with_best_frames(duplicates, bursts)
         sound.drop()
         overlap = against.find_overlap(rows, matcher) if against else None
-        is_looked_for = {CROPS: rows.embedding is not None, "overlap": against is not None}
-        omitted = [name for name, is_so in is_looked_for.items() if not is_so]
-        return cls(duplicates, copies.conflicts, bursts, crop_count, overlap, omitted)
+        return cls(duplicates, copies.conflicts, bursts, crop_count, overlap)

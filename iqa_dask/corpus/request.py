@@ -26,7 +26,7 @@ class SourceRequest:
     data_range: float | None = None
     patience: float | None = None  # seconds after which a listing may go on in the background
     keeps_left_out: bool = False  # a folder's listing also records the files that are no images
-    guards_other_files: bool = False  # then those files are not skipped, and a source may have no others
+    guards_other_files: bool = False  # then those files are not skipped, and a source needs no images
 
     @property
     def is_path(self) -> bool:

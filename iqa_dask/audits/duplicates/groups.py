@@ -50,19 +50,19 @@ class Duplicates:
     def _with_raw_files(self, families: Table, twins: Table) -> Table:
         """Put each RAW or layered file in the group of the picture beside it that has its name. The first heads it."""
         originals = f"""(
-            SELECT coalesce(original, row) AS row, {SHOT} AS stem, {IS_UNDEVELOPED} AS is_undeveloped
+            SELECT coalesce(original, row) AS row, {SHOT} AS shot, {IS_UNDEVELOPED} AS is_undeveloped
             FROM {self._present} LEFT JOIN {twins} AS twin USING (row)
             WHERE sha256 IS NOT NULL AND status <> 'damaged' AND corrupted_since IS NULL
                 AND (twin.row IS NULL OR original IS NOT NULL)
         )"""
         raw_files = self._database.create_table_as(
-            "raw_files", f"SELECT row, stem FROM {originals} WHERE is_undeveloped"
+            "raw_files", f"SELECT row, shot FROM {originals} WHERE is_undeveloped"
         )
         return self._database.create_table_as(
             "families",
             f"""WITH beside AS MATERIALIZED (
                 SELECT developed.row, min(raw.row) AS raw FROM {originals} AS developed JOIN {raw_files} AS raw
-                    USING (stem)
+                    USING (shot)
                 WHERE NOT is_undeveloped AND developed.row NOT IN (SELECT row FROM {raw_files}) GROUP BY developed.row
             ),
             everyone AS MATERIALIZED (
