@@ -1,6 +1,7 @@
 """Bursts, and the series that only look like them."""
 
 import csv
+import subprocess
 from collections import defaultdict
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from PIL import Image
 
 from tests.audits.archives import kept, listed
 from tests.support.cases import image
+from tests.support.commands import require
 from tests.support.pictures import as_bytes, blurred, noisy, save
 from tests.support.tagging import exif
 from tests.support.writers import dng
@@ -92,6 +94,17 @@ def test_a_group_of_frames_has_all_their_raw_files_and_keeps_the_best(
     assert sorted(members) == sorted(file.name for file in archive.iterdir())
     assert {(row["group"], row["kind"]) for row in members.values()} == {("1", "related")}
     assert (kept(members), listed(cli, "outdone")) == ([keeper], [f"{soft}.jpg"])
+
+
+@pytest.mark.parametrize("raw_time", ["10:00:00", "10:00:01"])
+def test_a_raw_file_makes_no_burst_with_its_own_jpeg(archive, audit, cli, quickly, raw_time):
+    frame = image("coffee")[:360, :400]
+    shoot(archive / "shot.jpg", frame, 0, fraction="25")
+    (archive / "shot.dng").write_bytes(dng(blurred(frame, 1.5)))
+    tags = ["-Make=Maker", "-Model=A", f"-DateTimeOriginal=2024:05:01 {raw_time}"]
+    subprocess.run([require("exiftool"), "-q", "-overwrite_original", *tags, archive / "shot.dng"], check=True)
+    _, members = audit()
+    assert (bursts(), listed(cli, "outdone"), kept(members)) == ([], [], ["shot.dng"])
 
 
 def test_a_frame_that_its_owner_is_about_to_delete_outdoes_no_other(archive, audit, cli, quickly):

@@ -25,7 +25,7 @@ def with_best_frames(duplicates: Table, bursts: Table) -> Table:
         JOIN members AS best ON best."group" = head."group" AND best.image = frame.outdone_by
         JOIN members AS heir ON heir."group" = head."group" AND heir.shot = best.shot
             AND (heir.row = best.row OR heir.is_undeveloped)
-        WHERE head.keep AND best.shot <> head.shot GROUP BY ALL""",
+        WHERE head.keep GROUP BY ALL""",
     )
     if not len(successions):
         return duplicates

@@ -35,8 +35,9 @@ def find_bursts(rows: ScoredRows, sound: Table, duplicates: Table, confirmer: Co
 def _members(rows: ScoredRows, sound: Table, duplicates: Table) -> Table:
     """List the frames of each run in order, with what a worker needs to read them.
 
-    Each shot counts once: not its copies, its crops, or the RAW beside it. An export has another size, or the very
-    time of the frame that it was made from. A frame that its owner is about to delete must outdo no other.
+    Each shot counts once: not its copies, its crops, or the RAW beside it, whose time may be written differently. An
+    export has another size, or the very time of the frame that it was made from. A frame that its owner is about to
+    delete must outdo no other.
     """
     return rows.database.create_table_as(
         "frames",
@@ -46,7 +47,7 @@ def _members(rows: ScoredRows, sound: Table, duplicates: Table) -> Table:
             FROM {sound} JOIN (FROM {rows.select("row", "camera", "taken")} WHERE taken <> '') USING (row)
             LEFT JOIN (SELECT row, keep, copy_of FROM {duplicates}) USING (row)
             WHERE moment IS NOT NULL AND coalesce(copy_of, '') = '' AND NOT {IS_IN_TRASH}
-            QUALIFY row_number() OVER (PARTITION BY {SHOT}, taken ORDER BY {IS_UNDEVELOPED}, image) = 1
+            QUALIFY row_number() OVER (PARTITION BY {SHOT} ORDER BY {IS_UNDEVELOPED}, image) = 1
                 AND row_number() OVER (PARTITION BY sha256 ORDER BY row) = 1
         ),
         gaps AS (
